@@ -1,0 +1,1 @@
+"""The functions and classes that users call. Their arguments are settled here, once."""

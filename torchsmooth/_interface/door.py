@@ -1,0 +1,44 @@
+"""What every entry point does first."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._kernels.torch_internals import inside_transform
+from .._problem.assemble import assemble
+from .._problem.batch import Batch, read_batch
+from .._problem.model import StateSpaceModel
+from .._problem.problem import Problem
+from .._solution.context import full_precision, is_autocast
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(f"model: expected a StateSpaceModel, got {type(model).__name__}")
+
+
+@contextlib.contextmanager
+def enter(
+    model: StateSpaceModel, y: Any, inputs: Any, lengths: Any
+) -> Iterator[tuple[Batch, Problem]]:
+    """Check the data against the model, inside the torch modes that the work needs."""
+    check_model(model)
+    if inside_transform():
+        raise RuntimeError(
+            "torchsmooth does not support torch.func transforms or forward-mode differentiation "
+            "over a solve. For vmap, give y batch axes; for grad and jacrev, use torch.autograd."
+        )
+    if isinstance(y, Tensor):
+        device = y.device
+        if y.is_floating_point() and y.element_size() < 4 and is_autocast(device):
+            y = y.float()
+    else:
+        tensors = itertools.chain(model.parameters(), [model.prior_mean])
+        device = next(tensors).device
+    with full_precision(device, torch.is_grad_enabled()):
+        batch = read_batch(y, inputs, lengths, device)
+        yield batch, assemble(model, batch)

@@ -1,0 +1,51 @@
+"""The one loop that runs every method, on every path."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .convergence import settle
+from .directions import Direction
+from .methods import Method
+from .run import Run
+from .status import Status
+
+
+class Progress(NamedTuple):
+    """One iteration, with an entry (B,) for each item."""
+
+    cost: Tensor
+    predicted_decrease: Tensor
+    step_size: Tensor
+    damping: Tensor
+    status: Tensor
+    iterations: Tensor
+
+
+def iterate(
+    run: Run, method: Method, max_iterations: int, observe: Callable[[Progress], None] | None = None
+) -> Direction:
+    """Iterate until every item has stopped.
+
+    The step that certifies a minimum is taken too, and counts only if it is an item's first.
+    """
+    direction, rule = method.direction(run), method.rule(run)
+    run.iterations = run.iterations + run.active * min(max_iterations, 1)
+    direction.propose(run.active)
+    settle(run, direction, may_move=max_iterations > 0)
+    for iteration in range(1, max_iterations + 1):
+        run.iterations = run.iterations.masked_fill(run.active, iteration)
+        predicted, damping = run.step.decrease.clone(), run.damping
+        stuck = rule.take()
+        run.stop(stuck & ~direction.has_another_try(), Status.STALLED)
+        direction.propose(run.active)
+        settle(run, direction, may_move=True)
+        if iteration == max_iterations:
+            run.stop(run.active, Status.MAX_ITERATIONS)
+        if observe is not None:
+            observe(Progress(run.cost, predicted, run.size, damping, run.status, run.iterations))
+        if not run.active.any():
+            break
+    run.stop(run.active, Status.MAX_ITERATIONS)
+    return direction

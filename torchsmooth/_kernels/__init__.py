@@ -1,0 +1,1 @@
+"""Numerical kernels on plain `(batch, time, ...)` tensors. They know nothing of models."""

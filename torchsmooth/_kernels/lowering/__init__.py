@@ -1,0 +1,1 @@
+"""From a torch function to machine code: trace, scalar expressions, loops, LLVM."""

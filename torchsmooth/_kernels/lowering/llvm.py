@@ -1,0 +1,211 @@
+"""Write `Loops` as LLVM IR in which each SIMD lane is one item.
+
+Only numbers and the fixed operation names go into the text. The kernel's table holds the number
+of rows, the address of the item list, and then an address, item stride and row stride per array.
+"""
+
+import struct
+from typing import Any
+
+from ..machine_code import ENTRY
+from .expression import LIBRARY_CALLS, TRUTHS, Expr
+from .loops import Loops, Pass
+
+_INSTRUCTIONS = {
+    "add": "fadd contract",
+    "sub": "fsub contract",
+    "mul": "fmul contract",
+    "div": "fdiv",
+    "neg": "fneg",
+    "lt": "fcmp olt",
+    "le": "fcmp ole",
+    "eq": "fcmp oeq",
+}
+_INTRINSICS = {"abs": "fabs"} | {
+    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "sin", "cos")
+}
+
+
+class Writer:
+    """Holds the IR as `text`, the table's `arrays`, and the scratch `slots` and `work` of a row."""
+
+    def __init__(self, loops: Loops, lanes: int) -> None:
+        self.lanes = lanes
+        self.real, self.truth = f"<{lanes} x double>", f"<{lanes} x i1>"
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self.names: dict[Any, str] = {}
+        bodies = loops.schedule()
+        self.slots = {later: i for i, later in enumerate(x for p in loops.passes for x in p.kept)}
+        self.work = 1 + sum(map(len, bodies))
+        nodes = [node for body in bodies for node in body]
+        used = [node.label[0] for node in nodes if node.op in ("load", "previous", "shared")]
+        written = [entry[0] for one in loops.passes for entry in one.stores + one.totals]
+        self.arrays = list(dict.fromkeys(used + written))
+        self._prologue(nodes)
+        for one, body in zip(loops.passes, bodies, strict=True):
+            self._pass(one, body)
+        self._epilogue(len(loops.passes))
+        self.text = "\n".join([*sorted(self.declarations), *self.lines])
+
+    def _emit(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def _offset(self, pointer: str, count: Any, kind: str = "double") -> str:
+        return self._emit(f"getelementptr {kind}, ptr {pointer}, i64 {count}")
+
+    def _word(self, index: int, kind: str = "i64") -> str:
+        return self._emit(f"load {kind}, ptr {self._offset('%table', index, 'i64')}")
+
+    def _prologue(self, nodes: list[Expr]) -> None:
+        self.lines += [f"define void @{ENTRY}(ptr %table, ptr %scratch, i64 %begin, i64 %end) {{"]
+        self.lines += ["entry:"]
+        self.steps, items = self._word(0), self._word(1, "ptr")
+        self.layout = {
+            name: (self._word(2 + 3 * i, "ptr"), self._word(3 + 3 * i), self._word(4 + 3 * i))
+            for i, name in enumerate(self.arrays)
+        }
+        for node in nodes:  # what depends on shared arrays alone is computed once
+            settled = all(type(arg) is float or arg in self.names for arg in node.args)
+            if node not in self.names and (node.op == "shared" or (node.args and settled)):
+                self.names[node] = self._compute(node)
+        self.invariant = dict(self.names)
+        self.lines += ["br label %group", "group:"]
+        self.lines += ["%first = phi i64 [%begin, %entry], [%following, %next]"]
+        last = self._emit("sub i64 %end, 1")
+        self.items = []
+        for lane in range(self.lanes):  # spare lanes repeat the last item
+            wanted = self._emit(f"add i64 %first, {lane}")
+            inside = self._emit(f"icmp slt i64 {wanted}, %end")
+            position = self._emit(f"select i1 {inside}, i64 {wanted}, i64 {last}")
+            self.items.append(self._emit(f"load i64, ptr {self._offset(items, position, 'i64')}"))
+        self.starts = {
+            name: [self._offset(base, self._emit(f"mul i64 {i}, {stride}")) for i in self.items]
+            for name, (base, stride, _) in self.layout.items()
+        }
+        self.lines += ["br label %before0"]
+
+    def _epilogue(self, passes: int) -> None:
+        self.lines += [f"before{passes}:", "br label %next", "next:"]
+        self.lines += [f"%following = add i64 %first, {self.lanes}"]
+        more = self._emit("icmp slt i64 %following, %end")
+        self.lines += [f"br i1 {more}, label %group, label %done", "done:", "ret void", "}"]
+
+    def _pass(self, one: Pass, body: list[Expr]) -> None:
+        n = one.index
+        self.names = dict(self.invariant)
+        self.lines += [f"before{n}:", f"br label %loop{n}", f"loop{n}:"]
+        self.lines += [f"%count{n} = phi i64 [0, %before{n}], [%counted{n}, %loop{n}]"]
+        phis = {}
+        for variable in one.carried:
+            phis[variable] = len(self.lines)
+            self.names[variable] = self._emit("")
+        self.lines += [f"%counted{n} = add i64 %count{n}, 1"]
+        self.row = (
+            self._emit(f"sub i64 {self.steps}, %counted{n}") if one.backward else f"%count{n}"
+        )
+        self.stash = self._offset(
+            "%scratch", self._emit(f"mul i64 {self.row}, {len(self.slots)}"), self.real
+        )
+        later_of = {value: later for later, value in one.kept.items()}
+        for node in body:
+            if node.args and node not in self.names:
+                self.names[node] = self._compute(node)
+            if node in later_of:
+                slot = self._offset(self.stash, self.slots[later_of[node]], self.real)
+                self.lines.append(f"store {self.real} {self._real(node)}, ptr {slot}, align 8")
+        for variable, (first, value) in one.carried.items():
+            choices = f"[{self._real(first)}, %before{n}], [{self._real(value)}, %loop{n}]"
+            self.lines[phis[variable]] += f"phi {self.real} {choices}"
+        # Every value is read before any is stored, so that an array can be updated in place.
+        stores = [(name, column, self._real(value)) for name, column, value in one.stores]
+        totals = [(name, column, self._real(value)) for name, column, value in one.totals]
+        for name, column, value in stores:
+            self._scatter(self._pointers(name, "load"), column, value)
+        more = self._emit(f"icmp slt i64 %counted{n}, {self.steps}")
+        self.lines += [f"br i1 {more}, label %loop{n}, label %after{n}", f"after{n}:"]
+        for name, column, value in totals:
+            self._scatter(self.starts[name], column, value)
+        self.lines += [f"br label %before{n + 1}"]
+
+    def _pointers(self, name: str, op: str) -> list[str]:
+        """Each lane's pointer to this row of an array, or to the one before."""
+        if (name, op) not in self.names:
+            row = self.row
+            if op == "previous":
+                positive = self._emit(f"zext i1 {self._emit(f'icmp sgt i64 {row}, 0')} to i64")
+                row = self._emit(f"sub i64 {row}, {positive}")
+            offset = self._emit(f"mul i64 {row}, {self.layout[name][2]}")
+            self.names[name, op] = " ".join(self._offset(x, offset) for x in self.starts[name])
+        return self.names[name, op].split()
+
+    def _scatter(self, pointers: list[str], column: int, value: str) -> None:
+        for pointer, scalar in zip(pointers, self._unpack(value), strict=True):
+            self.lines.append(f"store double {scalar}, ptr {self._offset(pointer, column)}")
+
+    def _unpack(self, vector: str) -> list[str]:
+        lanes = range(self.lanes)
+        return [self._emit(f"extractelement {self.real} {vector}, i32 {i}") for i in lanes]
+
+    def _pack(self, scalars: list[str]) -> str:
+        vector = "poison"
+        for i, scalar in enumerate(scalars):
+            vector = self._emit(f"insertelement {self.real} {vector}, double {scalar}, i32 {i}")
+        return vector
+
+    def _name(self, node: Expr) -> str:
+        if node not in self.names:  # a leaf, read where it is first needed
+            self.names[node] = self._compute(node)
+        return self.names[node]
+
+    def _real(self, scalar: Any) -> str:
+        if type(scalar) is not Expr:
+            number = "double 0x" + struct.pack(">d", scalar).hex().upper()
+            return f"<{', '.join([number] * self.lanes)}>"
+        if scalar.op in TRUTHS:
+            return self._emit(f"uitofp {self.truth} {self._name(scalar)} to {self.real}")
+        return self._name(scalar)
+
+    def _truth(self, scalar: Any) -> str:
+        if type(scalar) is Expr and scalar.op in TRUTHS:
+            return self._name(scalar)
+        return self._emit(f"fcmp une {self.real} {self._real(scalar)}, zeroinitializer")
+
+    def _compute(self, node: Expr) -> str:
+        op, real = node.op, self.real
+        if not node.args:
+            return self._read(node)
+        if op in ("and", "or"):
+            return self._emit(f"{op} {self.truth} {', '.join(map(self._truth, node.args))}")
+        if op == "not":
+            return self._emit(f"icmp eq {self.truth} {self._truth(node.args[0])}, zeroinitializer")
+        if op == "where":
+            condition, (a, b) = self._truth(node.args[0]), map(self._real, node.args[1:])
+            return self._emit(f"select {self.truth} {condition}, {real} {a}, {real} {b}")
+        values = [self._real(arg) for arg in node.args]
+        if op in _INSTRUCTIONS:
+            return self._emit(f"{_INSTRUCTIONS[op]} {real} {', '.join(values)}")
+        if op in _INTRINSICS:
+            return self._call(f"llvm.{_INTRINSICS[op]}.v{self.lanes}f64", real, values)
+        assert op in LIBRARY_CALLS
+        by_lane = zip(*map(self._unpack, values), strict=True)
+        return self._pack([self._call(op, "double", list(scalars)) for scalars in by_lane])
+
+    def _call(self, function: str, kind: str, values: list[str]) -> str:
+        kinds = ", ".join([kind] * len(values))
+        self.declarations.add(f"declare {kind} @{function}({kinds}) nounwind memory(none)")
+        return self._emit(f"call {kind} @{function}({', '.join(f'{kind} {x}' for x in values)})")
+
+    def _read(self, node: Expr) -> str:
+        if node.op == "row":
+            return self._pack([self._emit(f"sitofp i64 {self.row} to double")] * self.lanes)
+        if node.op == "kept":
+            slot = self._offset(self.stash, self.slots[node], self.real)
+            return self._emit(f"load {self.real}, ptr {slot}, align 8")
+        name, column = node.label
+        shared = node.op == "shared"
+        pointers = [self.layout[name][0]] if shared else self._pointers(name, node.op)
+        scalars = [self._emit(f"load double, ptr {self._offset(x, column)}") for x in pointers]
+        return self._pack(scalars * self.lanes if shared else scalars)

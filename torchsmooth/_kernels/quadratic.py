@@ -1,0 +1,52 @@
+"""The linear-quadratic problem that every solver takes, and what the solvers return."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+
+class Quadratic(NamedTuple):
+    """Minimise over dx, with F[0] = 0 and Q = L L':
+
+        sum 1/2 |dx[k] - F[k] dx[k-1] + e[k]|^2 in the metric Q[k]^-1
+          + 1/2 dx[k]' W[k] dx[k] + g[k]' dx[k]
+
+    A zero column of L makes that part of the first term a constraint. W may be indefinite.
+    F, e, W and g are zero in padded rows.
+    """
+
+    jacobian: Tensor  # F (B, T, d, d)
+    root: Tensor  # L (B or 1, T, d, d), lower triangular
+    residual: Tensor  # e (B, T, d)
+    curvature: Tensor  # W (B, T, d, d)
+    gradient: Tensor  # g (B, T, d)
+    singular: bool  # whether any L may have a zero column
+
+
+class Minimiser(NamedTuple):
+    """The solution. Where `definite` is false the other two hold nothing useful."""
+
+    change: Tensor  # dx (B, T, d)
+    costate: Tensor  # (B, T, d): Q costate[k] = dx[k] - F[k] dx[k-1] + e[k]
+    definite: Tensor  # (B,): the whole Hessian is positive definite
+
+
+class Chain(NamedTuple):
+    """The Gaussian with the problem's Hessian as precision: dx[k] = gain dx[k-1] + root noise."""
+
+    gain: Tensor  # (B, T, d, d)
+    root: Tensor  # (B, T, d, d)
+    precision: Tensor  # (B, T, d, d): what rows k and later know of the prediction of row k
+    cov: Tensor  # (B, T, d, d)
+    log_determinant: Tensor  # (B,), relative to the prior's; NaN unless positive definite
+
+
+class Solver(Protocol):
+    """What a solver module offers."""
+
+    def solve(self, problem: Quadratic) -> Minimiser: ...
+
+    def chain(self, problem: Quadratic) -> Chain: ...
+
+    def filter(self, problem: Quadratic) -> tuple[Tensor, Tensor]:
+        """Mean (B, T, d) and covariance of dx[k] given rows up to k. W must be semi-definite."""

@@ -1,0 +1,54 @@
+"""Run a compiled kernel over items on as many threads as torch uses.
+
+Plain threads, since the kernels release the GIL. Unlike OpenMP's they survive a fork, and several
+callers can use them at once.
+"""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+
+from .machine_code import Entry
+
+_WORTH_A_THREAD = 1_000_000  # arithmetic operations; waking a thread costs about a fifth of that
+_LONGEST_CALL = 500_000_000  # Python sees Ctrl-C only between calls
+
+
+def run(
+    entry: Entry, table: Any, count: int, work: int, scratch: int, lanes: int = 1, keep: Any = ()
+) -> None:
+    """Call `entry` on items 0 to `count`, in groups of `lanes` that each take `work` operations.
+
+    Each thread gets `scratch` doubles of its own. `keep` holds the arrays that `table` points to,
+    so that they outlive an interrupted call.
+    """
+    groups = -(-count // lanes)
+    threads = max(1, min(torch.get_num_threads(), groups, groups * work // _WORTH_A_THREAD))
+    piece = lanes * max(1, min(_LONGEST_CALL // work, -(-groups // (4 * threads - 3))))
+    pieces = iter(range(0, count, piece))
+
+    def drain(_: Any) -> None:
+        memory = np.empty(scratch + 8)
+        aligned = -(-memory.ctypes.data // 64) * 64
+        for begin in pieces:
+            entry(table, aligned, begin, min(begin + piece, count))
+
+    others = [_pool(os.getpid()).submit(drain, keep) for _ in range(threads - 1)]
+    try:
+        drain(keep)
+    finally:
+        for _ in pieces:  # after an interrupt, leave the others nothing to start
+            pass
+        for other in others:
+            if not other.cancel():
+                other.result()
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process id, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsmooth")

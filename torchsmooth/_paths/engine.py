@@ -1,0 +1,208 @@
+"""The operations on whole trajectories that the iteration and the posterior are written in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._kernels.linalg import diagonal, inverse_root, symmetric, times
+from .._kernels.quadratic import Minimiser, Quadratic, Solver
+from .._problem.problem import Problem
+from .evaluator import Evaluator
+
+_CPU_ENTRIES = 2**22  # of d x d blocks held at once; a larger batch is worked in chunks
+_DEVICE_ENTRIES = 2**26
+
+
+class Point(NamedTuple):
+    x: Tensor  # (B, T, d); zero in padded rows
+    costate: Tensor  # (B, T, d): the multipliers that weigh the dynamics' curvature
+
+
+class Step:
+    """A proposed move of each item, and what its quadratic model says."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.change = torch.empty_like(like)  # (B, T, d)
+        self.costate = torch.empty_like(like)  # (B, T, d): after the full step
+        self.summary = like.new_zeros(len(like), 1, 4)
+        # decrease: as predicted; NaN unless the curvature is positive definite
+        # floor: the decrease that rounding the states alone would predict
+        # noise: the change of cost that rounding can hide
+        # violation: of the constraints, relative to the size of the states
+        self.decrease, self.floor, self.noise, self.violation = self.summary[:, 0].unbind(1)
+
+
+class Engine:
+    """Evaluates the model on all rows, then hands the quadratic problem to a solver.
+
+    A `mask` (B,) names the items to work on. The others cost nothing and are left as they are.
+    """
+
+    def __init__(self, problem: Problem, evaluate: Evaluator, solver: Solver) -> None:
+        self.problem, self.evaluate, self.solver = problem, evaluate, solver
+
+    def on(self, problem: Problem) -> Engine:
+        """The same route, for other data with the same terms."""
+        return type(self)(problem, self.evaluate, self.solver)
+
+    def propose(
+        self, point: Point, step: Step, mask: Tensor, exact: bool, damping: Tensor | None = None
+    ) -> None:
+        """Write the Newton step, or the Gauss-Newton step, into `step`."""
+        for items, part in self.parts(mask):
+            x = point.x[items]
+            quadratic, rounding = part.linearise(x, point.costate[items] if exact else None)
+            if damping is not None:
+                damped = damping[items, None] * part.problem.live
+                diagonal(quadratic.curvature).add_(damped.unsqueeze(-1))
+            solution = self.solver.solve(quadratic)
+            step.change[items], step.costate[items] = solution.change, solution.costate
+            step.summary[items, 0] = _summarise(quadratic, solution, x, rounding)
+
+    def measure(self, point: Point, step: Step, size: Tensor | None, mask: Tensor) -> Tensor:
+        """(B, 3) at x + size * change, or at x: the cost, sum(m * c) and sum(|m * c|).
+
+        c is the violation of the constraints, and m their multipliers after the full step.
+        """
+        totals = point.x.new_zeros(len(mask), 3)
+        for items, part in self.parts(mask):
+            x, problem = point.x[items], part.problem
+            if size is not None:
+                x = x + size[items, None, None] * step.change[items]
+            root = part.root()
+            whitened = times(inverse_root(root), part.residual(x))
+            if problem.singular:
+                constrained = diagonal(root) == 0
+                priced = torch.where(constrained, whitened * step.costate[items], 0)
+                totals[items, 1], totals[items, 2] = priced.sum((1, 2)), priced.abs().sum((1, 2))
+                whitened = whitened * ~constrained
+            (loss,) = part.at_observations("loss", x)
+            totals[items, 0] = whitened.square().sum((1, 2)) / 2 + loss.sum(1)
+        return totals
+
+    def advance(self, point: Point, step: Step, size: Tensor, mask: Tensor) -> None:
+        """Move the point, in place, by `size` (B,) of the step."""
+        moved, size = mask[:, None, None], size[:, None, None]
+        torch.where(moved, point.x + size * step.change, point.x, out=point.x)
+        costate = torch.lerp(point.costate, step.costate, size)
+        torch.where(moved, costate, point.costate, out=point.costate)
+
+    def adjoint(self, point: Point, exact: bool) -> Callable[[Tensor, Tensor], Minimiser]:
+        """A solver with the curvature at `point`, for another gradient and residual (B, T, d).
+
+        It no longer depends on the user's modules, which may change before a backward pass.
+        """
+        frozen = [
+            (items, part.linearise(point.x[items], point.costate[items] if exact else None)[0])
+            for items, part in self.parts()
+        ]
+
+        def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
+            solutions = [
+                self.solver.solve(one._replace(gradient=gradient[items], residual=residual[items]))
+                for items, one in frozen
+            ]
+            return Minimiser(*map(torch.cat, zip(*solutions, strict=True)))
+
+        return solve
+
+    def marginals(self, point: Point, exact: bool) -> tuple[Tensor, Tensor]:
+        """`Chain.cov` and `Chain.log_determinant` at `point`."""
+        found = []
+        for items, part in self.parts():
+            quadratic, _ = part.linearise(point.x[items], point.costate[items] if exact else None)
+            found.append(self.solver.chain(quadratic)[3:])
+        cov, log_determinant = map(torch.cat, zip(*found, strict=True))
+        return cov, log_determinant
+
+    def linearise(
+        self, x: Tensor, costate: Tensor | None, observed_at: Tensor | None = None
+    ) -> tuple[Quadratic, Tensor]:
+        """The quadratic model around x, exact if given a costate, and the loss's rounding (B, 2).
+
+        A filter expands the observations around other states, `observed_at`.
+        """
+        if costate is None:
+            predicted, jacobian = self.at_transitions("predict_jacobian", x)
+            around = x if observed_at is None else observed_at
+            gradient, curvature, rounding = self.at_observations("loss_safe", around)
+            if observed_at is not None:
+                gradient = gradient + times(curvature, x - observed_at)
+        else:
+            predicted, jacobian, hessian = self.at_transitions("predict_hessian", x, costate)
+            gradient, curvature, rounding = self.at_observations("loss_exact", x)
+            curvature = symmetric(curvature - pad(hessian, (0, 0, 0, 0, 0, 1)))
+        jacobian = pad(jacobian, (0, 0, 0, 0, 1, 0))
+        residual = self.residual(x, predicted)
+        parts = jacobian, self.root(), residual, curvature, gradient
+        return Quadratic(*parts, self.problem.singular), rounding.sum(1)
+
+    def residual(self, x: Tensor, predicted: Tensor | None = None) -> Tensor:
+        """x[k] - f(x[k-1]), and x[0] - prior mean, (B, T, d); `predicted` is f if it is at hand."""
+        problem = self.problem
+        if predicted is None:
+            (predicted,) = self.at_transitions("predict", x)
+        predicted = torch.cat([problem.prior_mean.expand(len(x), -1, -1), predicted], 1)
+        return torch.where(problem.live.unsqueeze(-1), problem.terms.mismatch(x, predicted)[0], 0)
+
+    def plain_costate(self, x: Tensor) -> Tensor:
+        """Q^-1 times the residual: the costate of the cost's own Hessian, if Q is regular."""
+        whiten = inverse_root(self.root())
+        return times(whiten.mT, times(whiten, self.residual(x))).contiguous()
+
+    def root(self) -> Tensor:
+        return self.problem.by_row(self.problem.prior_root, self.problem.process_root)
+
+    def at_transitions(self, term: str, x: Tensor, *weights: Tensor) -> list[Tensor]:
+        """A term of (x[k-1], u[k], weights[k]) for k >= 1, as (B, T - 1, ...)."""
+        rows, inputs = self.problem.transitions, self.problem.inputs
+        later = [inputs[:, 1:] if inputs.shape[1] > 1 else inputs, *(w[:, 1:] for w in weights)]
+        outputs = self.evaluate(term, rows.gather(x[:, :-1]), *map(rows.gather, later))
+        return [rows.scatter(output) for output in outputs]
+
+    def at_observations(self, term: str, x: Tensor) -> list[Tensor]:
+        """A term of (x[k], u[k], y[k], noise[k]), as (B, T, ...); zero where nothing is seen."""
+        problem, rows = self.problem, self.problem.observations
+        outputs = self.evaluate(
+            term, *map(rows.gather, (x, problem.inputs, problem.y, problem.noise))
+        )
+        return [rows.scatter(output) for output in outputs]
+
+    def parts(self, mask: Tensor | None = None) -> Iterator[tuple[Tensor | slice, Engine]]:
+        """The masked items in chunks of bounded size, each with an engine of its own."""
+        count, steps, size = self.problem.shape
+        y = self.problem.y
+        chunk = max(1, (_CPU_ENTRIES if y.is_cpu else _DEVICE_ENTRIES) // (steps * size**2))
+        items = torch.arange(count, device=y.device) if mask is None else mask.nonzero()[:, 0]
+        if 0 < len(items) == count <= chunk:
+            yield slice(None), self
+        elif len(items):
+            for part in items.split(chunk):
+                yield part, self.on(self.problem.select(part))
+
+
+def _summarise(quadratic: Quadratic, solution: Minimiser, x: Tensor, rounding: Tensor) -> Tensor:
+    """The columns of `Step.summary`."""
+    jacobian, root, residual, curvature, gradient, singular = quadratic
+    eps, size = torch.finfo(x.dtype).eps, x.abs()
+    pivots = diagonal(root)
+    free = pivots != 0
+    whitened = times(inverse_root(root), residual)
+    moved = whitened * (times(root.mT, solution.costate) - whitened)
+    violation = torch.zeros_like(rounding[:, 0])
+    if singular:
+        moved = torch.where(free, moved, -whitened * solution.costate)
+        scale = (size + times(jacobian.abs(), size.roll(1, 1)) + residual.abs()).amax(1)
+        violation = (torch.where(free, 0, whitened.abs()).amax(1) / scale).nan_to_num(0.0).amax(1)
+        whitened = whitened * free
+    decrease = -(gradient * solution.change + moved).sum((1, 2)) / 2
+    stiffness = torch.where(free, pivots**-2, 0) + diagonal(curvature).abs()
+    floor = ((eps * size).square() * stiffness).sum((1, 2)) / 2 + eps**2 * rounding[:, 0]
+    first_order = (size * solution.costate.abs() + whitened.square()).sum((1, 2)) + rounding[:, 1]
+    decrease = torch.where(solution.definite, decrease, torch.nan)
+    return torch.stack([decrease, floor, floor + 2 * eps * first_order, violation], 1)

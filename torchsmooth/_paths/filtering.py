@@ -1,0 +1,124 @@
+"""The extended Kalman filter, on either path.
+
+Without a fused kernel, a model call for each step would cost far more than the whole solve. So the
+filter runs in windows: linearise all rows of a window at once around a guess, run the linear
+filter, and repeat until the means stay put. The fixed point is the extended filter itself, and each
+pass makes at least one more row exact. Every item has its own window.
+"""
+
+import torch
+from torch import Tensor
+
+from .._kernels.linalg import diagonal, semidefinite_root
+from .._problem.problem import Problem
+from .engine import Engine
+from .fused import FusedEngine
+
+_FIRST_WIDTH = 64
+
+
+def extended_filter(engine: Engine, exact: bool) -> tuple[Tensor, Tensor]:
+    """Means (B, T, d), NaN from where the filter breaks down, and covariances (B, T, d, d).
+
+    Unless `exact`, the means are only good to a standard deviation and the covariances are unset.
+    """
+    if isinstance(engine, FusedEngine):
+        return engine.filter(with_cov=exact)
+    parts = [part for _, part in engine.parts()] or [engine]
+    found = [_Windows(part, exact).run() for part in parts]
+    mean, cov = map(torch.cat, zip(*found, strict=True))
+    return mean, cov
+
+
+class _Windows:
+    """Row 0 of a window is the last settled row, which serves as its prior, or else row 0 itself."""
+
+    def __init__(self, engine: Engine, exact: bool) -> None:
+        problem = engine.problem
+        count, steps, size = problem.shape
+        self.engine, self.exact, self.lengths = engine, exact, problem.lengths[:, 0]
+        self.eps = torch.finfo(problem.y.dtype).eps
+        self.tolerance = self.eps**0.6 if exact else 1.0
+        self.patience = 8 if exact else 3  # a window that settles in so many passes is doubled
+        # One spare row takes the writes of the windows' padding.
+        self.mean = problem.prior_mean.expand(count, steps + 1, size).clone()
+        self.cov = problem.y.new_zeros(count, steps + 1 if exact else 0, size, size)
+        self.root = problem.prior_root.expand(count, 1, size, size).clone()
+        self.settled = torch.zeros_like(self.lengths)
+        self.guessed = torch.zeros_like(self.lengths)  # rows before this hold a guess
+        self.passes = torch.zeros_like(self.lengths)
+        self.width = torch.full_like(self.lengths, _FIRST_WIDTH)
+
+    def run(self) -> tuple[Tensor, Tensor]:
+        while len(items := (self.settled < self.lengths).nonzero()[:, 0]):
+            self._pass(items)
+        live = self.engine.problem.live.unsqueeze(-1)
+        return torch.where(live, self.mean[:, :-1], 0), self.cov[:, :-1]
+
+    def _pass(self, items: Tensor) -> None:
+        settled, spare = self.settled[items], self.mean.shape[1] - 1
+        begin = (settled - 1).clamp_min(0)
+        end = torch.minimum(settled + self.width[items], self.lengths[items])
+        offsets = torch.arange(int((end - begin).max()), device=items.device)
+        rows = begin[:, None] + offsets
+        pending = (rows >= settled[:, None]) & (rows < end[:, None])
+        # Rows without a guess take the last one there is.
+        known = torch.minimum(rows, (self.guessed[items, None] - 1).clamp_min(0))
+        guess = self.mean[items[:, None], known]
+        window = self.engine.on(self._cut(items, rows.clamp_max(spare - 1), pending, end - begin))
+        quadratic, _ = window.linearise(guess, None, observed_at=guess - window.residual(guess))
+        change, cov = self.engine.solver.filter(quadratic)
+
+        mean = guess + change
+        allowed = self.tolerance * diagonal(cov).sqrt() + 16 * self.eps * mean.abs()
+        passes = self.passes[items] + 1
+        calm = (change.abs() <= allowed).all(-1) | (rows < (settled + passes)[:, None])
+        finite = mean.isfinite().all(-1)
+        good = torch.where(pending & ~(calm & finite), rows, end[:, None]).amin(1)
+        written = torch.where(pending, rows, spare)
+        self.mean[items[:, None], written] = torch.where(finite.unsqueeze(-1), mean, guess)
+        if self.exact:
+            self.cov[items[:, None], written] = cov
+
+        whole, tired = good == end, passes >= self.patience + 2
+        moving = (whole | tired) & (good > settled)
+        last = cov[torch.arange(len(items), device=items.device), (good - 1 - begin).clamp_min(0)]
+        root = torch.where(moving[:, None, None], semidefinite_root(last, 0.0), self.root[items, 0])
+        self.root[items, 0] = root
+        width = self.width[items]
+        width = torch.where(whole & (passes <= self.patience), 2 * width, width)
+        self.width[items] = torch.where(tired & ~whole, (width // 2).clamp_min(2), width)
+        self.guessed[items] = torch.where(moving, good, end)
+        self.passes[items] = torch.where(moving, 0, passes)
+        self.settled[items] = torch.where(moving, good, settled)
+        self._abandon(items[good == settled])
+
+    def _cut(self, items: Tensor, rows: Tensor, pending: Tensor, lengths: Tensor) -> Problem:
+        problem = self.engine.problem
+
+        def cut(values: Tensor) -> Tensor:
+            if values.shape[:2] == (1, 1):
+                return values
+            return values.expand(*problem.y.shape[:2], *values.shape[2:])[items[:, None], rows]
+
+        anchor = self.mean[items, rows[:, 0]].unsqueeze(1)
+        fresh = (self.settled[items] == 0)[:, None, None]
+        prior_mean = problem.prior_mean.expand(len(problem.y), -1, -1)[items]
+        return problem.replace(
+            y=torch.where(pending.unsqueeze(-1), cut(problem.y), torch.nan),
+            inputs=cut(problem.inputs),
+            lengths=lengths.unsqueeze(1),
+            prior_mean=torch.where(fresh, prior_mean, anchor),
+            prior_root=self.root[items],
+            process_root=cut(problem.process_root),
+            noise=cut(problem.noise),
+            singular=True,
+        )
+
+    def _abandon(self, items: Tensor) -> None:
+        """The first unsettled row is exact, so if that is not finite the filter has broken down."""
+        if len(items):
+            rows = torch.arange(self.mean.shape[1], device=items.device)
+            lost = rows >= self.settled[items, None]
+            self.mean[items] = self.mean[items].masked_fill(lost.unsqueeze(-1), torch.nan)
+            self.settled[items] = self.lengths[items]

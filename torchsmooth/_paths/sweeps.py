@@ -1,0 +1,235 @@
+"""The kernels of `FusedEngine`: the model's derivatives and the sweep in one loop over time.
+
+They restate `Engine` and the sequential solver on scalar expressions, so that the zeros and ones of
+the model fold away and no d x d block goes through memory. Letters are those of `Quadratic`;
+V = [S s] holds the Hessian and gradient of the cost from a row on, and M = I + L' S L = C C'.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.lowering.algebra import cholesky, diag, mirrored, solve_lower, solve_upper, zeros
+from .._kernels.lowering.expression import Array, apply, array, is_nan, maximum, where
+from .._kernels.lowering.loops import Loops, Pass
+from .._kernels.lowering.trace import Program
+
+_EPS = sys.float_info.epsilon
+
+
+class Layout(NamedTuple):
+    """What a kernel assumes of a problem, beside its terms."""
+
+    size: int
+    pattern: tuple[bool, ...]  # the entries of the roots that may be non-zero
+    varying: frozenset[str]  # the arrays that differ between items or rows
+    singular: bool
+
+
+class Row:
+    """The model and data at the row that a pass is at."""
+
+    def __init__(self, programs: Callable[[str], Program], layout: Layout) -> None:
+        self.loops, self.programs, self.layout = Loops(), programs, layout
+        self.size = layout.size
+        _, u, y, noise, constants = (x.shape for x in programs("loss").inputs)
+        self.u, self.y = self.loops.load("inputs", u[1:]), self.loops.load("y", y[1:])
+        self.noise = self._read("noise", noise[1:])
+        self.constants = self.loops.shared("constants", constants)
+        self.first = apply("eq", self.loops.row, 0.0)
+        self.live = apply("lt", self.loops.row, self.loops.load("lengths"))
+        self.seen = apply("lt", 0.0, sum(apply("not", is_nan(self.y))))
+        prior, process = self._root("prior_root"), self._root("process_root")
+        # `reciprocals` are of L's diagonal, with a one where a component is constrained.
+        self.L, self.reciprocals, self.constrained = (
+            where(self.first, a, b) for a, b in zip(prior, process, strict=True)
+        )
+
+    def _read(self, name: str, shape: tuple[int, ...]) -> Array:
+        return (self.loops.load if name in self.layout.varying else self.loops.shared)(name, shape)
+
+    def _root(self, name: str) -> tuple[Array, Array, Array]:
+        shape = (self.size, self.size)
+        root = np.where(np.reshape(self.layout.pattern, shape), self._read(name, shape), 0.0)
+        pivots = root.diagonal()
+        constrained = apply("eq", pivots, 0.0) if self.layout.singular else zeros(self.size)
+        return root, apply("div", 1.0, pivots + constrained), constrained
+
+    def vector(self, name: str, previous: bool = False) -> Array:
+        return self.loops.load(name, (self.size,), previous)
+
+    def term(self, name: str, *arguments: Array) -> list[Array]:
+        outputs = self.programs(name)(*(x[None] for x in arguments), self.constants)
+        return [output[0] for output in outputs]
+
+    def transition(self, name: str, previous: Array, *weights: Array) -> list[Array]:
+        """A term of the dynamics, whose value in row 0 is the prior mean."""
+        value, *derivatives = self.term(name, previous, self.u, *weights)
+        return [where(self.first, self.vector("prior_mean"), value), *derivatives]
+
+    def observation(self, name: str, x: Array) -> list[Array]:
+        return [
+            where(self.seen, part, 0.0) for part in self.term(name, x, self.u, self.y, self.noise)
+        ]
+
+    def whiten(self, residual: Array) -> Array:
+        return solve_lower(self.L, self.reciprocals, residual)
+
+    def total(self, sweep: Pass, term: Array) -> Array:
+        return sweep.sum(where(self.live, term, 0.0))
+
+
+def measure(row: Row, moved: bool) -> Loops:
+    sweep = row.loops.add_pass()
+    x, previous = row.vector("x"), sweep.carry((row.size,))
+    if moved:
+        x = x + row.loops.load("size") * row.vector("change")
+    sweep.update(previous, x)
+    whitened = row.whiten(*row.term("mismatch", x, *row.transition("predict", previous)))
+    priced = where(row.constrained, whitened * row.vector("new_costate"), 0.0)
+    whitened = whitened * (1.0 - row.constrained)
+    cost = 0.5 * (whitened @ whitened) + row.observation("loss", x)[0]
+    terms = cost, sum(priced), sum(apply("abs", priced))
+    sweep.store_last("totals", [row.total(sweep, term) for term in terms])
+    return row.loops
+
+
+def advance(size: int) -> Loops:
+    loops = Loops()
+    sweep, share = loops.add_pass(), loops.load("size")
+    x, change, costate, new = (
+        loops.load(n, (size,)) for n in ("x", "change", "costate", "new_costate")
+    )
+    sweep.store("x", x + share * change)
+    sweep.store("costate", (1.0 - share) * costate + share * new)
+    return loops
+
+
+class _Stage(NamedTuple):
+    """What the backward pass finds at a row."""
+
+    sweep: Pass
+    F: Array
+    e: Array
+    g: Array
+    W: Array
+    rounding: Array
+    C: Array
+    reciprocals: Array  # of C's diagonal
+    precision: Array  # (I + S Q)^-1 S
+    slope: Array  # (I + S Q)^-1 s
+
+
+def _backward(row: Row, exact: bool, adjoint: bool = False) -> _Stage:
+    d, sweep = row.size, row.loops.add_pass(backward=True)
+    x, previous = row.vector("x"), row.vector("x", previous=True)
+    if exact:
+        predicted, F, hessian = row.transition("predict_hessian", previous, row.vector("costate"))
+    else:
+        (predicted, F), hessian = row.transition("predict_jacobian", previous), zeros(d, d)
+    (e,) = row.term("mismatch", x, predicted)
+    g, W, rounding = row.observation("loss_exact" if exact else "loss_safe", x)
+    if adjoint:
+        g, e = row.vector("gradient"), row.vector("residual")
+    W = W + diag(array([row.loops.load("damping")] * d))
+    later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
+    V = np.column_stack([mirrored(later + W), later_slope + g])
+    LV = row.L.T @ V
+    C, reciprocals = _factor(row.L, LV[:, :d])
+    # The stage is L^-T M^-1 L' V, which does not cancel however large S Q is.
+    gains = solve_upper(C.T, reciprocals, solve_lower(C, reciprocals, LV))
+    if row.layout.singular:
+        gains = where(row.constrained[:, None], V - LV[:, :d].T @ gains, gains)
+    stage = solve_upper(row.L.T, row.reciprocals, gains)
+    precision, slope = mirrored(stage[:, :d]), stage[:, d]
+    sweep.update(later, where(row.live, F.T @ (precision @ F) - hessian, 0.0))
+    sweep.update(later_slope, where(row.live, F.T @ (slope - precision @ e), 0.0))
+    return _Stage(sweep, F, e, g, W, rounding, C, reciprocals, precision, slope)
+
+
+def _factor(L: Array, LS: Array) -> tuple[Array, Array]:
+    M = LS @ L
+    # A pivot that is lost in rounding must not pass for a negative one.
+    np.fill_diagonal(M, 1.0 + M.diagonal() * (1.0 + 2 * len(M) * _EPS))
+    return cholesky(M)
+
+
+def propose(row: Row, exact: bool, adjoint: bool) -> Loops:
+    """A pivot that is not positive turns the whole step into NaN, and so its predicted decrease."""
+    stage = _backward(row, exact, adjoint)
+    back, free, size = stage.sweep, 1.0 - row.constrained, apply("abs", row.vector("x"))
+    stiffness = free * row.reciprocals * row.reciprocals + apply("abs", stage.W.diagonal())
+    floor = _EPS**2 * (0.5 * (size * size) @ stiffness + stage.rounding[0])
+    F, e, g, precision, slope, floor, rounding = map(
+        back.keep,
+        (stage.F, stage.e, stage.g, stage.precision, stage.slope, floor, stage.rounding[1]),
+    )
+
+    sweep = row.loops.add_pass()
+    previous = sweep.carry((row.size,))
+    predicted = where(row.first, 0.0, F @ previous) - e
+    costate = -(precision @ predicted + slope)
+    noise = row.L.T @ costate
+    change = predicted + row.L @ noise
+    sweep.update(previous, change)
+    sweep.store("change", where(row.live, change, 0.0))
+    sweep.store("new_costate", where(row.live, costate, 0.0))
+
+    whitened = row.whiten(e)
+    moved = whitened * where(row.constrained, -costate, noise - whitened)
+    decrease = row.total(sweep, -0.5 * (g @ change + sum(moved)))
+    if adjoint:
+        sweep.store_last("summary", decrease)
+        return row.loops
+    floor = row.total(sweep, floor)
+    first_order = size @ apply("abs", costate) + (free * whitened) @ whitened + rounding
+    hidden = floor + 2 * _EPS * row.total(sweep, first_order)
+    violation = _violation(row, sweep, F, e, whitened) if row.layout.singular else 0.0
+    sweep.store_last("summary", [decrease, floor, hidden, violation])
+    return row.loops
+
+
+def _violation(row: Row, sweep: Pass, F: Array, e: Array, whitened: Array) -> Array:
+    x, previous = row.vector("x"), row.vector("x", previous=True)
+    carried = where(row.first, 0.0, apply("abs", F) @ apply("abs", previous))
+    scale = sweep.largest(where(row.live, apply("abs", x) + carried + apply("abs", e), 0.0))
+    worst = sweep.largest(where(row.live * row.constrained, apply("abs", whitened), 0.0))
+    violation = 0.0
+    for ratio in where(scale, apply("div", worst, scale), 0.0):
+        violation = maximum(ratio, violation)
+    return violation
+
+
+def marginals(row: Row, exact: bool) -> Loops:
+    stage = _backward(row, exact)
+    log_determinant = -2.0 * sum(apply("log", stage.reciprocals))
+    stage.sweep.store_last("log_determinant", row.total(stage.sweep, log_determinant))
+    root = solve_lower(stage.C, stage.reciprocals, row.L.T)
+    gain = stage.F - row.L @ (row.L.T @ (stage.precision @ stage.F))
+    gain, fresh = map(stage.sweep.keep, (gain, mirrored(root.T @ root)))
+
+    sweep = row.loops.add_pass()
+    previous = sweep.carry((row.size, row.size))
+    cov = mirrored(where(row.first, 0.0, gain @ mirrored(previous) @ gain.T) + fresh)
+    sweep.update(previous, cov)
+    sweep.store("cov", cov)
+    return row.loops
+
+
+def extended_filter(row: Row, with_cov: bool) -> Loops:
+    d, sweep = row.size, row.loops.add_pass()
+    previous, previous_cov = sweep.carry((d,)), sweep.carry((d, d))
+    predicted, F = row.transition("predict_jacobian", previous)
+    spread = where(row.first, 0.0, F @ mirrored(previous_cov) @ F.T) + row.L @ row.L.T
+    root, _ = cholesky(spread, semidefinite=True)
+    g, W, _ = row.observation("loss_safe", predicted)
+    root = solve_lower(*_factor(root, root.T @ mirrored(W)), root.T)
+    mean, cov = predicted - root.T @ (root @ g), mirrored(root.T @ root)
+    sweep.update(previous, mean)
+    sweep.update(previous_cov, cov)
+    sweep.store("x", where(row.live, mean, 0.0))
+    if with_cov:
+        sweep.store("cov", cov)
+    return row.loops

@@ -1,0 +1,1 @@
+"""The model and its noise, and a checked, flat batch of data with its cost terms."""

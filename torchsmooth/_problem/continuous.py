@@ -1,0 +1,72 @@
+"""Dynamics from a differential equation."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from .arrays import as_tensor, check_count, check_finite, hold
+from .functions import required_arguments
+
+
+class _RungeKutta(nn.Module):
+    def __init__(self, drift: Callable[..., Tensor], dt: Any, substeps: int) -> None:
+        super().__init__()
+        self.drift, self.substeps = drift, substeps
+        self.controlled = required_arguments("drift", drift, 2) == 2
+        if isinstance(dt, Tensor):
+            hold(self, "dt", dt)
+        else:
+            self.dt = dt
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.integrate(x, self.dt)
+
+    def integrate(self, x: Tensor, dt: Any, *controls: Tensor) -> Tensor:
+        h = dt / self.substeps
+        for _ in range(self.substeps):
+            k1 = self.rate(x, controls)
+            k2 = self.rate(x + h / 2 * k1, controls)
+            k3 = self.rate(x + h / 2 * k2, controls)
+            k4 = self.rate(x + h * k3, controls)
+            x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return x
+
+    def rate(self, x: Tensor, controls: tuple[Tensor, ...]) -> Tensor:
+        rate = self.drift(x, *controls)
+        if rate.shape != x.shape and (rate.ndim, x.shape) != (0, (1,)):
+            raise ValueError(
+                f"drift: expected it to return shape {tuple(x.shape)}, got {tuple(rate.shape)}"
+            )
+        return rate
+
+    def extra_repr(self) -> str:
+        return f"substeps={self.substeps}" + ("" if callable(self.dt) else f", dt={self.dt}")
+
+
+class _RungeKuttaWithInputs(_RungeKutta):
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:  # type: ignore[override]
+        dt = self.dt(u) if callable(self.dt) else self.dt
+        if isinstance(dt, Tensor) and dt.numel() != 1:
+            raise ValueError(f"dt: expected it to return one number, got shape {tuple(dt.shape)}")
+        return self.integrate(x, dt, *[u] * self.controlled)
+
+
+def discretize(drift: Callable[..., Tensor], dt: Any, substeps: int = 1) -> nn.Module:
+    """Dynamics that integrate dx/dt = drift(x), or drift(x, u), by fourth-order Runge-Kutta.
+
+    Args:
+        drift: a module or function from a state `(d,)` to its rate `(d,)`. If it requires a second
+            argument it gets the step's row `(p,)` of `inputs`, held over the step.
+        dt: the time between rows: a number, or a function of the row of `inputs`.
+        substeps: how many equal Runge-Kutta steps make one row.
+    """
+    substeps = check_count("substeps", substeps, 1)
+    if not callable(dt):
+        value = as_tensor("dt", dt)
+        check_finite("dt", value)
+        if value.numel() != 1:
+            raise ValueError(f"dt: expected a number or function, got shape {tuple(value.shape)}")
+        dt = dt if isinstance(dt, Tensor) else float(value)
+    with_inputs = callable(dt) or required_arguments("drift", drift, 2) == 2
+    return (_RungeKuttaWithInputs if with_inputs else _RungeKutta)(drift, dt, substeps)

@@ -1,0 +1,1 @@
+"""Observation noises, one a file. `base` says what a new one provides."""

@@ -1,0 +1,120 @@
+"""Observation noises that tolerate outliers. In both, p (N, 2, m) is 1 / scale and a shape."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import check_positive, hold, move, preview
+from .base import ObservationNoise, Penalty, draw
+
+
+class _StudentPenalty(Penalty):
+    def loss(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
+        return 0.5 * (p[:, 1] + 1) * torch.log1p(residual.square() / p[:, 1])
+
+    def weight(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
+        return (p[:, 1] + 1) / (p[:, 1] + residual.square())
+
+    def log_normaliser(self, y: Tensor, p: Tensor) -> Tensor:
+        dof = p[:, 1]
+        shape = (dof / 2).lgamma() - ((dof + 1) / 2).lgamma() + (math.pi * dof).log() / 2
+        return torch.where(y.isnan(), 0, shape - p[:, 0].log())
+
+    def expected_loss(self, p: Tensor) -> Tensor:
+        half = p[:, 1] / 2
+        return (half + 0.5) * ((half + 0.5).digamma() - half.digamma())
+
+    def sample(self, z: Tensor, p: Tensor, generator: torch.Generator | None) -> Tensor:
+        return draw(torch.distributions.StudentT(p[:, 1], z, 1 / p[:, 0]), generator)
+
+
+class _HuberPenalty(Penalty):
+    def loss(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
+        slope = self.slope(residual, y, p)
+        return slope * (residual - 0.5 * slope)
+
+    def slope(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
+        return torch.where(residual.abs() <= p[:, 1], residual, p[:, 1] * residual.sign())
+
+    def weight(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
+        return p[:, 1] / torch.maximum(residual.abs(), p[:, 1])
+
+    def log_normaliser(self, y: Tensor, p: Tensor) -> Tensor:
+        centre, tails = _huber_masses(p[:, 1])
+        return torch.where(y.isnan(), 0, (centre + tails).log() - p[:, 0].log())
+
+    def expected_loss(self, p: Tensor) -> Tensor:
+        centre, tails = _huber_masses(p[:, 1])
+        return (centre / 2 + tails) / (centre + tails)
+
+    def sample(self, z: Tensor, p: Tensor, generator: torch.Generator | None) -> Tensor:
+        """By the inverse of the distribution function."""
+        threshold = p[:, 1]
+        centre, tails = _huber_masses(threshold)
+        uniform = 2 * torch.rand(z.shape, dtype=z.dtype, device=z.device, generator=generator) - 1
+        mass = uniform.abs().clamp_max(1 - torch.finfo(z.dtype).eps) * (centre + tails)
+        inner = math.sqrt(2) * torch.erfinv(mass / math.sqrt(2 * math.pi))
+        outer = threshold - torch.log1p((centre - mass) / tails) / threshold
+        return z + uniform.sign() * torch.where(mass <= centre, inner, outer) / p[:, 0]
+
+
+def _huber_masses(threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """The integrals of exp(-loss) inside and outside the threshold."""
+    centre = math.sqrt(2 * math.pi) * torch.erf(threshold / math.sqrt(2))
+    return centre, 2 / threshold * torch.exp(-threshold.square() / 2)
+
+
+class _HeavyTailed(ObservationNoise):
+    _penalty: type[_StudentPenalty | _HuberPenalty]
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__()
+        self._names = tuple(values)
+        self._portable = not any(isinstance(value, Tensor) for value in values.values())
+        for name, value in values.items():
+            hold(self, name, value)
+            check_positive(name, getattr(self, name))
+
+    def bind(self, z: Tensor, y: Tensor | None, angles: tuple[int, ...]) -> tuple[Penalty, Tensor]:
+        columns = []
+        for name in self._names:
+            value = move(name, getattr(self, name), z, self._portable)
+            check_positive(name, value)
+            if value.shape not in ((), z.shape):
+                raise ValueError(
+                    f"{name}: expected a number or {len(z)} of them, one for each component "
+                    f"of y, got shape {tuple(value.shape)}"
+                )
+            columns.append(value.expand_as(z))
+        return self._penalty(angles), torch.stack([1 / columns[0], columns[1]])[None, None]
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={preview(getattr(self, name))}" for name in self._names)
+
+
+class StudentT(_HeavyTailed):
+    """Student's t `observation_noise`, each component on its own. Far outliers lose all pull.
+
+    `scale` and `dof` are positive numbers or vectors `(m,)`; pass an `nn.Parameter` to learn one.
+    A residual r costs (dof + 1) / 2 * log(1 + (r / scale)^2 / dof).
+    """
+
+    _penalty = _StudentPenalty
+
+    def __init__(self, scale: Any, dof: Any) -> None:
+        super().__init__(scale=scale, dof=dof)
+
+
+class Huber(_HeavyTailed):
+    """Huber's `observation_noise`, each component on its own. An outlier's pull is bounded.
+
+    `scale` and `threshold` are positive numbers or vectors `(m,)`. The cost of a residual r is
+    (r / scale)^2 / 2 while |r| / scale is below `threshold`, and grows linearly beyond.
+    """
+
+    _penalty = _HuberPenalty
+
+    def __init__(self, scale: Any, threshold: Any) -> None:
+        super().__init__(scale=scale, threshold=threshold)

@@ -1,0 +1,90 @@
+"""A checked batch of data with its model, in the one form that the layers above rely on."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .rows import Rows, live_rows
+from .terms import Terms
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Every tensor starts with an item and a row axis, of size 1 where all share one value.
+
+    Roots are lower triangular, with a zero column for each direction without noise. They carry no
+    gradient; the covariances do.
+    """
+
+    terms: Terms
+    y: Tensor  # (B, T, m); NaN where missing or padded
+    inputs: Tensor  # (B or 1, T or 1, p); anything in rows that do not use them
+    lengths: Tensor  # (B, 1), int64
+    prior_mean: Tensor  # (B or 1, 1, d)
+    prior_cov: Tensor  # (B or 1, 1, d, d)
+    prior_root: Tensor
+    process_cov: Tensor  # (B or 1, T or 1, d, d); row 0 is not used
+    process_root: Tensor
+    noise: Tensor  # (B or 1, T or 1, ...): the numbers of `terms.penalty`
+    singular: bool  # whether any root has a zero column
+    learned_correlation: bool  # whether zeros off a root's diagonal may fill in under training
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(B, T, d)."""
+        return len(self.y), self.y.shape[1], self.prior_mean.shape[2]
+
+    @functools.cached_property
+    def live(self) -> Tensor:
+        """(B, T): the rows that are not padding."""
+        return live_rows(self.lengths[:, 0], self.y.shape[1])
+
+    @functools.cached_property
+    def transitions(self) -> Rows:
+        """The live rows, of rows 1 to T - 1."""
+        return Rows(self.live[:, 1:])
+
+    @functools.cached_property
+    def observations(self) -> Rows:
+        return Rows(~self.y.isnan().all(-1))
+
+    def by_row(self, prior: Tensor, process: Tensor) -> Tensor:
+        """(B or 1, T, d, d): `prior` in row 0 and `process` in the others."""
+        items, steps = max(len(prior), len(process)), self.y.shape[1]
+        later = process.expand(items, steps, -1, -1)[:, 1:]
+        return torch.cat([prior.expand(items, -1, -1, -1), later], 1)
+
+    def log_normaliser(self) -> Tensor:
+        """(B,): what -log p(y | x) holds beside the cost."""
+        rows = self.observations
+        terms = self.terms.penalty.log_normaliser(rows.gather(self.y), rows.gather(self.noise))
+        return rows.scatter(terms).sum((1, 2))
+
+    def replace(self, **changes: Any) -> Problem:
+        return dataclasses.replace(self, **changes)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Problem:
+        return self.replace(**{name: function(value) for name, value in self.tensors().items()})
+
+    def tensors(self) -> dict[str, Tensor]:
+        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        return {name: value for name, value in values if isinstance(value, Tensor)}
+
+    def select(self, items: Tensor) -> Problem:
+        own = {n: x for n, x in self.tensors().items() if len(x) > 1 or n in ("y", "lengths")}
+        return self.replace(**{name: x.index_select(0, items) for name, x in own.items()})
+
+    def with_noise_scaled(self, factor: float) -> Problem:
+        """The problem with `factor` times the process covariance."""
+        cov, root = self.process_cov * factor, self.process_root * factor**0.5
+        return self.replace(process_cov=cov, process_root=root)
+
+    def requires_grad(self) -> bool:
+        tensors = any(x.requires_grad for x in self.tensors().values())
+        return tensors or any(function.requires_grad() for function in self.terms.functions)

@@ -1,0 +1,6 @@
+"""Ready parts for tracking: dynamics with their process noise, and sensors."""
+
+from ._motion import ConstantVelocity, CoordinatedTurn
+from ._sensors import Bearings, Ranges
+
+__all__ = ["Bearings", "ConstantVelocity", "CoordinatedTurn", "Ranges"]
