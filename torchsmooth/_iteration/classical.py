@@ -74,8 +74,8 @@ class ExtendedSmoother(Classical):
         self.proposed = True
 
     def linearise(self, engine: Engine, x: Tensor, cov: Tensor) -> tuple[Quadratic, Tensor]:
-        update = engine.residual(x)
-        quadratic, _ = engine.linearise(x, None, observed_at=x - update)
+        quadratic, _ = engine.linearise(x, None, like_filter=True)
+        update = quadratic.residual
         (loss,) = engine.at_observations("loss", x - update)
         gained = update * (quadratic.gradient - times(quadratic.curvature, update) / 2)
         return quadratic, loss.sum(1) + gained.sum((1, 2)) + engine.problem.log_normaliser()

@@ -78,11 +78,13 @@ class Hybrid(Direction):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
+        self._linear = run.engine.is_linear()  # then both steps are the same
         self._fast_below = run.zeros + math.inf
 
     def propose(self, mask: Tensor) -> None:
         run = self.run
-        newton = mask & (run.cost >= self._fast_below) & ~(run.is_newton & (run.size == 0))
+        slow = mask if self._linear else mask & (run.cost >= self._fast_below)
+        newton = slow & ~(run.is_newton & (run.size == 0))
         self._fast_below = torch.where(mask, run.cost - 0.2 * run.cost.abs(), self._fast_below)
         run.engine.propose(run.point, run.step, newton, exact=True)
         run.is_newton = torch.where(mask, newton & run.descends(), run.is_newton)

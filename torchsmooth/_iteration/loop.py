@@ -37,8 +37,8 @@ def iterate(
     for iteration in range(1, max_iterations + 1):
         run.iterations = run.iterations.masked_fill(run.active, iteration)
         predicted, damping = run.step.decrease.clone(), run.damping
-        stuck = rule.take()
-        run.stop(stuck & ~direction.has_another_try(), Status.STALLED)
+        if (stuck := rule.take()) is not run.nobody:
+            run.stop(stuck & run.active & ~direction.has_another_try(), Status.STALLED)
         direction.propose(run.active)
         settle(run, direction, may_move=True)
         if iteration == max_iterations:

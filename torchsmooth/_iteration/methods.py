@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from . import classical, directions
-from .step_rules import FullStep, LineSearch, StepRule, TrustRegion
+from .step_rules import CurvedSearch, FullStep, LineSearch, StepRule, TrustRegion
 
 
 class Method(NamedTuple):
@@ -12,7 +12,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(directions.Hybrid, LineSearch),
+    "auto": Method(directions.Hybrid, CurvedSearch),
     "newton-ls": Method(directions.NewtonWithLeastDamping, LineSearch),
     "newton-tr": Method(directions.DampedNewton, TrustRegion),
     "gauss-newton": Method(directions.GaussNewton, FullStep),

@@ -14,6 +14,7 @@ class Run:
 
     def __init__(self, engine: Engine, x: Tensor, tolerance: float) -> None:
         """Takes ownership of x (B, T, d)."""
+        x = x.contiguous()
         self.engine, self.tolerance = engine, tolerance
         self.point, self.step = Point(x, torch.zeros_like(x)), Step(x)
         self.zeros = x.new_zeros(len(x))
@@ -65,24 +66,23 @@ class Merit:
 
     With them it is the Lagrangian at the step's multipliers, which the quadratic model describes,
     plus a penalty on the violation, priced by those multipliers so that it has no units. The
-    penalty is of fourth order in the step, so it never blocks Newton's steps near the solution.
+    penalty is linear far out, and quadratic near zero so as not to block Newton's last steps.
     """
 
     def __init__(self, run: Run, mask: Tensor) -> None:
         self.run, self.constrained = run, run.engine.problem.singular
         self.base = run.cost
         if self.constrained:
-            totals = run.engine.measure(run.point, run.step, None, mask)
-            self.scale = 1 + totals[:, 2] + run.step.decrease.abs()
-            self.base = self._value(totals)
+            self.base = _merit(run.engine.measure(run.point, run.step, None, mask))
 
     def gain(self, size: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """How far the merit falls at this step size (-inf outside the domain), and the cost."""
         totals = self.run.engine.measure(self.run.point, self.run.step, size, mask)
         cost = totals[:, 0]
-        gain = self.base - (self._value(totals) if self.constrained else cost)
+        gain = self.base - (_merit(totals) if self.constrained else cost)
         return gain.nan_to_num(-math.inf, -math.inf, -math.inf), cost
 
-    def _value(self, totals: Tensor) -> Tensor:
-        cost, priced, violation = totals.unbind(1)
-        return cost + priced + violation * (violation / self.scale)
+
+def _merit(totals: Tensor) -> Tensor:
+    cost, priced, violation = totals.unbind(1)
+    return cost + priced + violation * (violation / (1 + violation))

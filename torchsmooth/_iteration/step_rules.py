@@ -5,10 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from .._kernels.linalg import times
+from .._paths.engine import Engine, Point
 from .directions import LARGEST_DAMPING
 from .run import Merit, Run
 
 _MOST_TRIALS = 60
+_TINY_STEP = 1e-3
+_MOST_TINY_STEPS = 5  # in a row: the iterate is creeping towards a kink or a pole
 
 
 class StepRule:
@@ -23,30 +27,72 @@ class StepRule:
 class LineSearch(StepRule):
     """Backtrack until the cost falls by a share of what was predicted."""
 
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._crawled = run.zeros  # tiny steps in a row
+
     def take(self) -> Tensor:
         run = self.run
         merit, decrease, noise = Merit(run, run.active), run.step.decrease, run.noise
         size, cost, pending, failed = run.ones, run.cost, run.active, run.nobody
-        for _ in range(_MOST_TRIALS):
+        for attempt in range(_MOST_TRIALS):
             gain, trial = merit.gain(size, pending)
             cost = torch.where(pending, trial, cost)
             pending = pending & (gain <= self._least_gain(size, decrease, noise))
             if not pending.any():
                 break
-            # The minimum of the parabola through the slope and the trial, within safe bounds.
-            shrink = (size * decrease / (2 * size * decrease - gain)).nan_to_num(0.0)
-            size = torch.where(pending, size * shrink.clamp(0.1, 0.5), size)
-            failed = failed | (pending & (size < 1e-3) & (size * decrease < noise))
+            size = self._next_size(attempt, size, gain, pending)
+            failed = failed | (pending & (size < _TINY_STEP) & (size * decrease < noise))
             pending = pending & ~failed
+        if attempt == 0:  # the usual case, kept short
+            run.move(size, cost, run.active)
+            run.size, self._crawled = size * run.active, run.zeros
+            return run.nobody
         failed = failed | pending
         moved = run.active & ~failed
         run.move(size, cost, moved)
         run.size = size * moved
-        return failed & ~run.blame_rounding(failed) if failed.any() else failed
+        self._crawled = (self._crawled + 1) * (size < _TINY_STEP)
+        return (failed & ~run.blame_rounding(failed)) | (self._crawled >= _MOST_TINY_STEPS)
 
     def _least_gain(self, size: Tensor, decrease: Tensor, noise: Tensor) -> Tensor:
         # Where the cost cannot resolve the decrease, trust the derivatives.
         return torch.where(decrease <= noise, -noise, 1e-4 * size * decrease)
+
+    def _next_size(self, attempt: int, size: Tensor, gain: Tensor, pending: Tensor) -> Tensor:
+        """The minimum of the parabola through the slope and the trial, within safe bounds."""
+        slope = 2 * size * self.run.step.decrease
+        shrink = (slope / (slope - gain) / 2).nan_to_num(0.0)
+        return torch.where(pending, size * shrink.clamp(0.1, 0.5), size)
+
+
+class CurvedSearch(LineSearch):
+    """If the whole step fails, search along x + size * change + size^2 * bend.
+
+    Stiff nonlinear dynamics make the cost a narrow curved valley, which a straight step soon
+    leaves. The bend takes out the dynamics' error at the end of the step, at the price of a sweep.
+    """
+
+    def _next_size(self, attempt: int, size: Tensor, gain: Tensor, pending: Tensor) -> Tensor:
+        run = self.run
+        if attempt == 0:
+            self._curves = [
+                (items, run.step.change[items].clone(), self._bend(part, items))
+                for items, part in run.engine.parts(pending)
+            ]
+        else:
+            size = super()._next_size(attempt, size, gain, pending)
+        for items, change, bend in self._curves:
+            run.step.change[items] = change + size[items, None, None] * bend
+        return size
+
+    def _bend(self, engine: Engine, items: Tensor | slice) -> Tensor:
+        run, root = self.run, engine.root
+        point = Point(run.point.x[items], run.point.costate[items])
+        expected = times(root, times(root.mT, run.step.costate[items]))
+        error = engine.residual(point.x + run.step.change[items]) - expected
+        bend = engine.adjoint(point, exact=False)(torch.zeros_like(error), error).change
+        return torch.where(bend.isfinite().flatten(1).all(1)[:, None, None], bend, 0)
 
 
 class FullStep(LineSearch):

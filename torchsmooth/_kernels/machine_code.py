@@ -17,7 +17,7 @@ from typing import Any
 
 ENTRY = "kernel"
 # kernel(table of arguments, scratch memory, first item, end item)
-Entry = Callable[[int, int, int, int], None]
+Entry = Callable[[bytes, int, int, int], None]
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
 
 # LLVM's global context is not thread-safe, and a fork must not copy it half-changed.

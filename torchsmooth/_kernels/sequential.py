@@ -1,7 +1,7 @@
 """The CPU solver: Numba loops over time, specialised to the state size, in float64."""
 
-import ctypes
 import functools
+import struct
 from importlib import metadata, resources
 
 import torch
@@ -34,7 +34,7 @@ def _run(name: str, problem: Quadratic, shapes: list[tuple[int, ...]]) -> list[T
     outputs = [problem.residual.new_empty(shape, dtype=torch.float64) for shape in shapes]
     arrays = [part.detach().double().contiguous() for part in problem[:5]] + outputs
     words = [items, steps, len(problem.root), *(array.data_ptr() for array in arrays)]
-    table = (ctypes.c_int64 * len(words))(*words)
+    table = struct.pack(f"{len(words)}q", *words)
     scratch = (2 * steps + 8) * size * (size + 1)
     threads.run(_kernel(name, size), table, items, 8 * steps * size**3, scratch, keep=arrays)
     return [output.to(problem.residual.dtype) for output in outputs]

@@ -6,6 +6,7 @@ callers can use them at once.
 
 import functools
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,10 +17,12 @@ from .machine_code import Entry
 
 _WORTH_A_THREAD = 1_000_000  # arithmetic operations; waking a thread costs about a fifth of that
 _LONGEST_CALL = 500_000_000  # Python sees Ctrl-C only between calls
+_MOST_KEPT = 2**21  # doubles of scratch; keeping it saves faulting its pages in on every call
+_own = threading.local()
 
 
 def run(
-    entry: Entry, table: Any, count: int, work: int, scratch: int, lanes: int = 1, keep: Any = ()
+    entry: Entry, table: bytes, count: int, work: int, scratch: int, lanes: int = 1, keep: Any = ()
 ) -> None:
     """Call `entry` on items 0 to `count`, in groups of `lanes` that each take `work` operations.
 
@@ -27,15 +30,17 @@ def run(
     so that they outlive an interrupted call.
     """
     groups = -(-count // lanes)
-    threads = max(1, min(torch.get_num_threads(), groups, groups * work // _WORTH_A_THREAD))
+    if groups == 1 or groups * work < 2 * _WORTH_A_THREAD:
+        _memory, address = _scratch(scratch)
+        return entry(table, address, 0, count)
+    threads = min(torch.get_num_threads(), groups, groups * work // _WORTH_A_THREAD)
     piece = lanes * max(1, min(_LONGEST_CALL // work, -(-groups // (4 * threads - 3))))
     pieces = iter(range(0, count, piece))
 
     def drain(_: Any) -> None:
-        memory = np.empty(scratch + 8)
-        aligned = -(-memory.ctypes.data // 64) * 64
+        _memory, address = _scratch(scratch)
         for begin in pieces:
-            entry(table, aligned, begin, min(begin + piece, count))
+            entry(table, address, begin, min(begin + piece, count))
 
     others = [_pool(os.getpid()).submit(drain, keep) for _ in range(threads - 1)]
     try:
@@ -46,6 +51,17 @@ def run(
         for other in others:
             if not other.cancel():
                 other.result()
+
+
+def _scratch(size: int) -> tuple[Any, int]:
+    """An array of at least `size` doubles for this thread, and an aligned address in it."""
+    kept = getattr(_own, "scratch", None)
+    if kept is None or len(kept[0]) < size + 8:
+        memory = np.empty(size + 8)
+        kept = memory, -(-memory.ctypes.data // 64) * 64
+        if size <= _MOST_KEPT:
+            _own.scratch = kept
+    return kept
 
 
 @functools.lru_cache(maxsize=1)

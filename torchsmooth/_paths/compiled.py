@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._kernels import machine_code
 from .._kernels.lowering.expression import LoweringError
-from .._kernels.lowering.kernel import Kernel
+from .._kernels.lowering.kernel import Kernel, place
 from .._kernels.lowering.loops import Loops
 from .._kernels.lowering.trace import Program, trace
 from .._problem.problem import Problem
@@ -67,6 +67,15 @@ class CompiledEvaluator(Evaluator):
     def program(self, term: str) -> Program:
         """The trace of a term, whose last argument is `constants`."""
         return self.library.get(term, lambda: trace(self._pure(term), self._example(term), _LIMIT))
+
+    def is_linear(self) -> bool:
+        def inspect() -> bool:
+            dynamics, loss = self.program("predict_hessian"), self.program("loss_exact")
+            curved = dynamics.varies(1, 0) or loss.varies(1, 0)
+            jumps = any(self.program(term).jumps(0) for term in ("predict", "loss"))
+            return not (self.terms.state_angles or curved or jumps)
+
+        return self.library.get("linear", inspect)
 
     def __call__(self, term: str, x: Tensor, *others: Tensor) -> Outputs:
         forward = self.library.get(("map", term), lambda: _Map(self.program(term)))
@@ -142,8 +151,8 @@ class _Map:
     def __call__(self, *arguments: Tensor) -> Outputs:
         count = len(arguments[0])
         outputs = tuple(arguments[0].new_empty(count, *shape) for shape in self._shapes)
-        arrays = {f"in{i}": x.contiguous() for i, x in enumerate(arguments)}
-        arrays.update((f"out{i}", x) for i, x in enumerate(outputs))
+        arrays = {f"in{i}": place(x.contiguous()) for i, x in enumerate(arguments)}
+        arrays.update((f"out{i}", place(x)) for i, x in enumerate(outputs))
         if count:
             self._kernel(np.arange(count, dtype=np.int64), 1, arrays)
         return outputs

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +36,7 @@ class Step:
         # noise: the change of cost that rounding can hide
         # violation: of the constraints, relative to the size of the states
         self.decrease, self.floor, self.noise, self.violation = self.summary[:, 0].unbind(1)
+        self.memo: tuple[Any, ...] = (None, None, None)  # for an engine's own use
 
 
 class Engine:
@@ -50,6 +52,10 @@ class Engine:
         """The same route, for other data with the same terms."""
         return type(self)(problem, self.evaluate, self.solver)
 
+    def is_linear(self) -> bool:
+        """Whether the cost is known to be quadratic."""
+        return self.evaluate.is_linear()
+
     def propose(
         self, point: Point, step: Step, mask: Tensor, exact: bool, damping: Tensor | None = None
     ) -> None:
@@ -62,7 +68,7 @@ class Engine:
                 diagonal(quadratic.curvature).add_(damped.unsqueeze(-1))
             solution = self.solver.solve(quadratic)
             step.change[items], step.costate[items] = solution.change, solution.costate
-            step.summary[items, 0] = _summarise(quadratic, solution, x, rounding)
+            step.summary[items, 0] = part._summarise(quadratic, solution, x, rounding)
 
     def measure(self, point: Point, step: Step, size: Tensor | None, mask: Tensor) -> Tensor:
         """(B, 3) at x + size * change, or at x: the cost, sum(m * c) and sum(|m * c|).
@@ -74,10 +80,9 @@ class Engine:
             x, problem = point.x[items], part.problem
             if size is not None:
                 x = x + size[items, None, None] * step.change[items]
-            root = part.root()
-            whitened = times(inverse_root(root), part.residual(x))
+            whitened = times(part.whitening, part.residual(x))
             if problem.singular:
-                constrained = diagonal(root) == 0
+                constrained = diagonal(part.root) == 0
                 priced = torch.where(constrained, whitened * step.costate[items], 0)
                 totals[items, 1], totals[items, 2] = priced.sum((1, 2)), priced.abs().sum((1, 2))
                 whitened = whitened * ~constrained
@@ -121,25 +126,26 @@ class Engine:
         return cov, log_determinant
 
     def linearise(
-        self, x: Tensor, costate: Tensor | None, observed_at: Tensor | None = None
+        self, x: Tensor, costate: Tensor | None, like_filter: bool = False
     ) -> tuple[Quadratic, Tensor]:
         """The quadratic model around x, exact if given a costate, and the loss's rounding (B, 2).
 
-        A filter expands the observations around other states, `observed_at`.
+        `like_filter` expands each observation around its row's prediction instead.
         """
         if costate is None:
             predicted, jacobian = self.at_transitions("predict_jacobian", x)
-            around = x if observed_at is None else observed_at
+            residual = self.residual(x, predicted)
+            around = x - residual if like_filter else x
             gradient, curvature, rounding = self.at_observations("loss_safe", around)
-            if observed_at is not None:
-                gradient = gradient + times(curvature, x - observed_at)
+            if like_filter:
+                gradient = gradient + times(curvature, residual)
         else:
             predicted, jacobian, hessian = self.at_transitions("predict_hessian", x, costate)
             gradient, curvature, rounding = self.at_observations("loss_exact", x)
             curvature = symmetric(curvature - pad(hessian, (0, 0, 0, 0, 0, 1)))
+            residual = self.residual(x, predicted)
         jacobian = pad(jacobian, (0, 0, 0, 0, 1, 0))
-        residual = self.residual(x, predicted)
-        parts = jacobian, self.root(), residual, curvature, gradient
+        parts = jacobian, self.root, residual, curvature, gradient
         return Quadratic(*parts, self.problem.singular), rounding.sum(1)
 
     def residual(self, x: Tensor, predicted: Tensor | None = None) -> Tensor:
@@ -152,11 +158,17 @@ class Engine:
 
     def plain_costate(self, x: Tensor) -> Tensor:
         """Q^-1 times the residual: the costate of the cost's own Hessian, if Q is regular."""
-        whiten = inverse_root(self.root())
-        return times(whiten.mT, times(whiten, self.residual(x))).contiguous()
+        return times(self.whitening.mT, times(self.whitening, self.residual(x))).contiguous()
 
+    @functools.cached_property
     def root(self) -> Tensor:
+        """(B or 1, T, d, d), with the prior's in row 0."""
         return self.problem.by_row(self.problem.prior_root, self.problem.process_root)
+
+    @functools.cached_property
+    def whitening(self) -> Tensor:
+        roots = self.problem.prior_root, self.problem.process_root
+        return self.problem.by_row(*map(inverse_root, roots))
 
     def at_transitions(self, term: str, x: Tensor, *weights: Tensor) -> list[Tensor]:
         """A term of (x[k-1], u[k], weights[k]) for k >= 1, as (B, T - 1, ...)."""
@@ -185,24 +197,32 @@ class Engine:
             for part in items.split(chunk):
                 yield part, self.on(self.problem.select(part))
 
-
-def _summarise(quadratic: Quadratic, solution: Minimiser, x: Tensor, rounding: Tensor) -> Tensor:
-    """The columns of `Step.summary`."""
-    jacobian, root, residual, curvature, gradient, singular = quadratic
-    eps, size = torch.finfo(x.dtype).eps, x.abs()
-    pivots = diagonal(root)
-    free = pivots != 0
-    whitened = times(inverse_root(root), residual)
-    moved = whitened * (times(root.mT, solution.costate) - whitened)
-    violation = torch.zeros_like(rounding[:, 0])
-    if singular:
-        moved = torch.where(free, moved, -whitened * solution.costate)
-        scale = (size + times(jacobian.abs(), size.roll(1, 1)) + residual.abs()).amax(1)
-        violation = (torch.where(free, 0, whitened.abs()).amax(1) / scale).nan_to_num(0.0).amax(1)
-        whitened = whitened * free
-    decrease = -(gradient * solution.change + moved).sum((1, 2)) / 2
-    stiffness = torch.where(free, pivots**-2, 0) + diagonal(curvature).abs()
-    floor = ((eps * size).square() * stiffness).sum((1, 2)) / 2 + eps**2 * rounding[:, 0]
-    first_order = (size * solution.costate.abs() + whitened.square()).sum((1, 2)) + rounding[:, 1]
-    decrease = torch.where(solution.definite, decrease, torch.nan)
-    return torch.stack([decrease, floor, floor + 2 * eps * first_order, violation], 1)
+    def _summarise(
+        self, quadratic: Quadratic, solution: Minimiser, x: Tensor, rounding: Tensor
+    ) -> Tensor:
+        """The columns of `Step.summary`."""
+        jacobian, root, residual, curvature, gradient, singular = quadratic
+        eps, size = torch.finfo(x.dtype).eps, x.abs()
+        pivots = diagonal(root)
+        free = pivots != 0
+        whitened = times(self.whitening, residual)
+        moved = whitened * (times(root.mT, solution.costate) - whitened)
+        violation = torch.zeros_like(rounding[:, 0])
+        if singular:
+            moved = torch.where(free, moved, -whitened * solution.costate)
+            scale = (size + times(jacobian.abs(), size.roll(1, 1)) + residual.abs()).amax(1)
+            violation = (
+                (torch.where(free, 0, whitened.abs()).amax(1) / scale).nan_to_num(0.0).amax(1)
+            )
+            whitened = whitened * free
+        decrease = -(gradient * solution.change + moved).sum((1, 2)) / 2
+        ulp = (eps * size).square() / 2
+        # Curvature that rounding cannot resolve is a pole of the model, and no excuse for a bad step.
+        bent = ulp * diagonal(curvature).abs()
+        floor = torch.where(free, ulp / pivots.square(), 0) + torch.where(bent < 1, bent, 0)
+        floor = floor.sum((1, 2)) + eps**2 * rounding[:, 0]
+        first_order = (size * solution.costate.abs() + whitened.square()).sum((1, 2)) + rounding[
+            :, 1
+        ]
+        decrease = torch.where(solution.definite, decrease, torch.nan)
+        return torch.stack([decrease, floor, floor + 2 * eps * first_order, violation], 1)

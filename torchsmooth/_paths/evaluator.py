@@ -13,6 +13,10 @@ class Evaluator:
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
 
+    def is_linear(self) -> bool:
+        """Only a trace can tell."""
+        return False
+
     def __call__(self, term: str, x: Tensor, *others: Tensor) -> Outputs:
         """The method `term` of `Terms` at x (N, d); the other arguments have N rows or one."""
         function = getattr(self.terms, term)

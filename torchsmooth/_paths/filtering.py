@@ -66,7 +66,7 @@ class _Windows:
         known = torch.minimum(rows, (self.guessed[items, None] - 1).clamp_min(0))
         guess = self.mean[items[:, None], known]
         window = self.engine.on(self._cut(items, rows.clamp_max(spare - 1), pending, end - begin))
-        quadratic, _ = window.linearise(guess, None, observed_at=guess - window.residual(guess))
+        quadratic, _ = window.linearise(guess, None, like_filter=True)
         change, cov = self.engine.solver.filter(quadratic)
 
         mean = guess + change

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._kernels.lowering.kernel import Kernel
-from .._kernels.lowering.loops import Loops
+from .._kernels.lowering.kernel import Kernel, Place, place
 from .._kernels.quadratic import Minimiser
 from . import sweeps
 from .compiled import CompiledEvaluator
@@ -21,93 +21,102 @@ class FusedEngine(Engine):
     def propose(
         self, point: Point, step: Step, mask: Tensor, exact: bool, damping: Tensor | None = None
     ) -> None:
-        arrays = _arrays(point, step)
-        if damping is not None:
-            arrays["damping"] = damping
-        self._run(mask, arrays, sweeps.propose, exact, False)
+        if len(items := _items(mask)):
+            given = {} if damping is None else {"damping": damping}
+            self._run((sweeps.propose, exact, False), items, self._places(point, step), **given)
 
     def measure(self, point: Point, step: Step, size: Tensor | None, mask: Tensor) -> Tensor:
         totals = point.x.new_zeros(len(mask), 3)
-        arrays = {**_arrays(point, step), "totals": totals}
-        if size is not None:
-            arrays["size"] = size
-        self._run(mask, arrays, sweeps.measure, size is not None)
+        if len(items := _items(mask)):
+            given = {"totals": totals} if size is None else {"totals": totals, "size": size}
+            self._run((sweeps.measure, size is not None), items, self._places(point, step), **given)
         return totals
 
     def advance(self, point: Point, step: Step, size: Tensor, mask: Tensor) -> None:
-        _, steps, components = point.x.shape
-        if len(items := mask.numpy().nonzero()[0]):
-            _advance(components)(items, steps, {**_arrays(point, step), "size": size})
+        if len(items := _items(mask)):
+            self._run((sweeps.advance,), items, self._places(point, step), size=size)
 
     def adjoint(self, point: Point, exact: bool) -> Callable[[Tensor, Tensor], Minimiser]:
         def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
             step = Step(point.x)
             given = {"gradient": gradient.contiguous(), "residual": residual.contiguous()}
-            self._run(None, _arrays(point, step) | given, sweeps.propose, exact, True)
+            self._run((sweeps.propose, exact, True), None, self._places(point, step), **given)
             return Minimiser(step.change, step.costate, ~step.decrease.isnan())
 
         return solve
 
     def marginals(self, point: Point, exact: bool) -> tuple[Tensor, Tensor]:
         x = point.x
-        cov, log_determinant = x.new_empty(*x.shape, x.shape[2]), x.new_empty(len(x))
-        arrays = {"x": x, "costate": point.costate, "cov": cov, "log_determinant": log_determinant}
-        self._run(None, arrays, sweeps.marginals, exact)
+        cov, log_determinant = _large(*x.shape, x.shape[2]), x.new_empty(len(x))
+        given = {"x": x, "costate": point.costate, "cov": cov, "log_determinant": log_determinant}
+        self._run((sweeps.marginals, exact), None, self._data, **given)
         return cov, log_determinant
 
     def filter(self, with_cov: bool) -> tuple[Tensor, Tensor]:
         """The extended Kalman filter's means (B, T, d), and its covariances if asked for."""
-        shape, y = self.problem.shape, self.problem.y
-        x, cov = y.new_empty(shape), y.new_empty((*shape, shape[2]) if with_cov else 0)
-        self._run(None, {"x": x, "cov": cov}, sweeps.extended_filter, with_cov)
+        shape = self.problem.shape
+        x, cov = _large(*shape), _large(*shape, shape[2] * with_cov)
+        self._run((sweeps.extended_filter, with_cov), None, self._data, x=x, cov=cov)
         return x, cov
 
     def _run(
-        self, mask: Tensor | None, arrays: dict[str, Tensor], build: Callable[..., Loops], *how: Any
+        self, what: tuple[Any, ...], items: Any, places: dict[str, Place], **given: Tensor
     ) -> None:
-        count, steps, _ = self.problem.shape
-        items = np.arange(count, dtype=np.int64) if mask is None else mask.numpy().nonzero()[0]
-        if len(items):
-            kernel = self.evaluate.library.get(
-                (build, how, self._layout),
-                lambda: Kernel(build(sweeps.Row(self.evaluate.program, self._layout), *how)),
+        """`what` is a function of `sweeps` and its options; no `items` means all."""
+        kernel = self._kernels.get(what)
+        if kernel is None:
+            build, *options = what
+            kernel = self._kernels[what] = self.evaluate.library.get(
+                (what, self._layout),
+                lambda: Kernel(build(sweeps.Row(self.evaluate.program, self._layout), *options)),
             )
-            kernel(items, steps, self._data | arrays)
+        count, steps, _ = self.problem.y.shape
+        items = np.arange(count, dtype=np.int64) if items is None else items
+        kernel(items, steps, places | {name: place(x) for name, x in given.items()})
+
+    def _places(self, point: Point, step: Step) -> dict[str, Place]:
+        """A run passes the same point and step again and again, so the step remembers them."""
+        owner, known, places = step.memo
+        if owner is not self or known is not point:
+            names = "x", "costate", "change", "new_costate", "summary"
+            tensors = *point, step.change, step.costate, step.summary
+            places = self._data | dict(zip(names, map(place, tensors), strict=True))
+            step.memo = self, point, places
+        return places
 
     @functools.cached_property
-    def _data(self) -> dict[str, Tensor]:
+    def _kernels(self) -> dict[Any, Kernel]:
+        return {}
+
+    @functools.cached_property
+    def _data(self) -> dict[str, Place]:
         problem = self.problem
         names = ("y", "inputs", "noise", "prior_mean", "prior_root", "process_root")
+        tensors = {name: getattr(problem, name).contiguous() for name in names}
+        tensors["lengths"], tensors["damping"] = problem.lengths.double(), problem.y.new_zeros(1)
         return {
-            **{name: getattr(problem, name).detach().contiguous() for name in names},
-            "lengths": problem.lengths.double(),
-            "constants": self.evaluate.constants,
-            "damping": problem.y.new_zeros(1),
+            name: place(x) for name, x in (*tensors.items(), ("constants", self.evaluate.constants))
         }
 
     @functools.cached_property
     def _layout(self) -> sweeps.Layout:
-        problem, data = self.problem, self._data
+        problem = self.problem
         size = problem.shape[2]
         pattern = np.tri(size, dtype=bool)
         if not problem.learned_correlation:
-            prior, process = (data[n].numpy().any((0, 1)) for n in ("prior_root", "process_root"))
+            prior, process = (
+                x.numpy().any((0, 1)) for x in (problem.prior_root, problem.process_root)
+            )
             pattern = prior | process | np.eye(size, dtype=bool)
         names = ("noise", "prior_root", "process_root")
-        varying = frozenset(name for name in names if data[name].shape[:2] != (1, 1))
+        varying = frozenset(name for name in names if getattr(problem, name).shape[:2] != (1, 1))
         return sweeps.Layout(size, tuple(pattern.ravel().tolist()), varying, problem.singular)
 
 
-def _arrays(point: Point, step: Step) -> dict[str, Tensor]:
-    return {
-        "x": point.x,
-        "costate": point.costate,
-        "change": step.change,
-        "new_costate": step.costate,
-        "summary": step.summary,
-    }
+def _items(mask: Tensor) -> Any:
+    return mask.numpy().nonzero()[0]
 
 
-@functools.cache
-def _advance(size: int) -> Kernel:
-    return Kernel(sweeps.advance(size))
+def _large(*shape: int) -> Tensor:
+    """NumPy asks for huge pages, which are several times faster to fill for the first time."""
+    return torch.from_numpy(np.empty(shape))

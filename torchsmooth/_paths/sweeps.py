@@ -2,7 +2,7 @@
 
 They restate `Engine` and the sequential solver on scalar expressions, so that the zeros and ones of
 the model fold away and no d x d block goes through memory. Letters are those of `Quadratic`;
-V = [S s] holds the Hessian and gradient of the cost from a row on, and M = I + L' S L = C C'.
+V = [S s] holds the Hessian and gradient of the cost from a row on, and M = I + L' S L = U D U'.
 """
 
 import sys
@@ -11,7 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.lowering.algebra import cholesky, diag, mirrored, solve_lower, solve_upper, zeros
+from .._kernels.lowering.algebra import (
+    cholesky,
+    diag,
+    ldl,
+    mirrored,
+    solve_lower,
+    solve_upper,
+    zeros,
+)
 from .._kernels.lowering.expression import Array, apply, array, is_nan, maximum, where
 from .._kernels.lowering.loops import Loops, Pass
 from .._kernels.lowering.trace import Program
@@ -96,15 +104,11 @@ def measure(row: Row, moved: bool) -> Loops:
     return row.loops
 
 
-def advance(size: int) -> Loops:
-    loops = Loops()
-    sweep, share = loops.add_pass(), loops.load("size")
-    x, change, costate, new = (
-        loops.load(n, (size,)) for n in ("x", "change", "costate", "new_costate")
-    )
-    sweep.store("x", x + share * change)
-    sweep.store("costate", (1.0 - share) * costate + share * new)
-    return loops
+def advance(row: Row) -> Loops:
+    sweep, size = row.loops.add_pass(), row.loops.load("size")
+    sweep.store("x", row.vector("x") + size * row.vector("change"))
+    sweep.store("costate", (1.0 - size) * row.vector("costate") + size * row.vector("new_costate"))
+    return row.loops
 
 
 class _Stage(NamedTuple):
@@ -116,8 +120,8 @@ class _Stage(NamedTuple):
     g: Array
     W: Array
     rounding: Array
-    C: Array
-    reciprocals: Array  # of C's diagonal
+    U: Array
+    reciprocals: Array  # of D
     precision: Array  # (I + S Q)^-1 S
     slope: Array  # (I + S Q)^-1 s
 
@@ -137,31 +141,41 @@ def _backward(row: Row, exact: bool, adjoint: bool = False) -> _Stage:
     later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
     V = np.column_stack([mirrored(later + W), later_slope + g])
     LV = row.L.T @ V
-    C, reciprocals = _factor(row.L, LV[:, :d])
+    U, reciprocals = _factor(row.L, LV[:, :d])
     # The stage is L^-T M^-1 L' V, which does not cancel however large S Q is.
-    gains = solve_upper(C.T, reciprocals, solve_lower(C, reciprocals, LV))
+    gains = solve_upper(U.T, U.diagonal(), solve_lower(U, U.diagonal(), LV) * reciprocals[:, None])
     if row.layout.singular:
         gains = where(row.constrained[:, None], V - LV[:, :d].T @ gains, gains)
     stage = solve_upper(row.L.T, row.reciprocals, gains)
     precision, slope = mirrored(stage[:, :d]), stage[:, d]
     sweep.update(later, where(row.live, F.T @ (precision @ F) - hessian, 0.0))
     sweep.update(later_slope, where(row.live, F.T @ (slope - precision @ e), 0.0))
-    return _Stage(sweep, F, e, g, W, rounding, C, reciprocals, precision, slope)
+    return _Stage(sweep, F, e, g, W, rounding, U, reciprocals, precision, slope)
 
 
 def _factor(L: Array, LS: Array) -> tuple[Array, Array]:
     M = LS @ L
     # A pivot that is lost in rounding must not pass for a negative one.
     np.fill_diagonal(M, 1.0 + M.diagonal() * (1.0 + 2 * len(M) * _EPS))
-    return cholesky(M)
+    return ldl(M)
+
+
+def _conditioned(L: Array, U: Array, reciprocals: Array) -> Array:
+    """L M^-1 L'."""
+    half = solve_lower(U, U.diagonal(), L.T)
+    return mirrored(half.T @ (half * reciprocals[:, None]))
 
 
 def propose(row: Row, exact: bool, adjoint: bool) -> Loops:
     """A pivot that is not positive turns the whole step into NaN, and so its predicted decrease."""
     stage = _backward(row, exact, adjoint)
     back, free, size = stage.sweep, 1.0 - row.constrained, apply("abs", row.vector("x"))
-    stiffness = free * row.reciprocals * row.reciprocals + apply("abs", stage.W.diagonal())
-    floor = _EPS**2 * (0.5 * (size * size) @ stiffness + stage.rounding[0])
+    ulp = 0.5 * _EPS**2 * size * size
+    bent = ulp * apply("abs", stage.W.diagonal())
+    floor = free * ulp * row.reciprocals * row.reciprocals + where(
+        apply("lt", bent, 1.0), bent, 0.0
+    )
+    floor = sum(floor) + _EPS**2 * stage.rounding[0]
     F, e, g, precision, slope, floor, rounding = map(
         back.keep,
         (stage.F, stage.e, stage.g, stage.precision, stage.slope, floor, stage.rounding[1]),
@@ -204,11 +218,12 @@ def _violation(row: Row, sweep: Pass, F: Array, e: Array, whitened: Array) -> Ar
 
 def marginals(row: Row, exact: bool) -> Loops:
     stage = _backward(row, exact)
-    log_determinant = -2.0 * sum(apply("log", stage.reciprocals))
+    log_determinant = -sum(
+        apply("log", np.prod(stage.reciprocals[i : i + 4])) for i in range(0, row.size, 4)
+    )
     stage.sweep.store_last("log_determinant", row.total(stage.sweep, log_determinant))
-    root = solve_lower(stage.C, stage.reciprocals, row.L.T)
     gain = stage.F - row.L @ (row.L.T @ (stage.precision @ stage.F))
-    gain, fresh = map(stage.sweep.keep, (gain, mirrored(root.T @ root)))
+    gain, fresh = map(stage.sweep.keep, (gain, _conditioned(row.L, stage.U, stage.reciprocals)))
 
     sweep = row.loops.add_pass()
     previous = sweep.carry((row.size, row.size))
@@ -225,8 +240,8 @@ def extended_filter(row: Row, with_cov: bool) -> Loops:
     spread = where(row.first, 0.0, F @ mirrored(previous_cov) @ F.T) + row.L @ row.L.T
     root, _ = cholesky(spread, semidefinite=True)
     g, W, _ = row.observation("loss_safe", predicted)
-    root = solve_lower(*_factor(root, root.T @ mirrored(W)), root.T)
-    mean, cov = predicted - root.T @ (root @ g), mirrored(root.T @ root)
+    cov = _conditioned(root, *_factor(root, root.T @ mirrored(W)))
+    mean = predicted - cov @ g
     sweep.update(previous, mean)
     sweep.update(previous_cov, cov)
     sweep.store("x", where(row.live, mean, 0.0))

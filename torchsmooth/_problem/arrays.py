@@ -72,7 +72,7 @@ def hold(module: nn.Module, name: str, value: Any) -> None:
 
 
 def check_finite(name: str, value: Tensor) -> None:
-    if not value.isfinite().all():
+    if (value - value).any():  # NaN for NaN and for inf, in two operations
         raise ValueError(f"{name}: expected finite values, got {preview(value)}")
 
 

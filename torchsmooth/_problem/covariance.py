@@ -90,7 +90,11 @@ def root_of(values: Tensor) -> Tensor:
 def check_values(name: str, values: Tensor, definite: bool) -> Tensor:
     """Check the finite output of `spread`, and return its roots."""
     values = values.detach()
+    if values.ndim == 3 and values.numel() and values.min() > 0:
+        return torch.diag_embed(values.sqrt())
     root = root_of(values)
+    if values.ndim == 4 and torch.equal(values, values.mT) and diagonal(root).all():
+        return root
     variances = values if values.ndim == 3 else diagonal(values)
     _refuse(name, values, variances < 0, "no negative variance")
     if values.ndim == 4:

@@ -66,6 +66,25 @@ class Problem:
         terms = self.terms.penalty.log_normaliser(rows.gather(self.y), rows.gather(self.noise))
         return rows.scatter(terms).sum((1, 2))
 
+    @functools.cached_property
+    def expected_cost(self) -> Tensor | None:
+        """(B,): the cost at the right minimum if the noise model holds, where that is known."""
+        each = self.terms.penalty.expected_loss(self.noise.detach()[0, :1])
+        if each is None:
+            return None
+        return ((self.y == self.y).sum(1) * each).sum(1)
+
+    def excess(self, cost: Tensor) -> Tensor | None:
+        """How many standard deviations `cost` (B,) lies above `expected_cost`.
+
+        It is judged as a chi-square, in the cube root that makes that nearly normal.
+        """
+        if self.expected_cost is None:
+            return None
+        expected = self.expected_cost.clamp_min(0.5)
+        variance = 1 / (9 * expected)
+        return ((cost / expected) ** (1 / 3) - 1 + variance) / variance.sqrt()
+
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
 

@@ -61,19 +61,10 @@ def span(values: Tensor, form: str) -> str:
 
 def describe_fit(problem: Problem, cost: Tensor, healthy: Tensor) -> list[str]:
     """Compare the cost (B,) with what the noise model expects at the right minimum."""
-    rows = problem.observations
-    observed = ~rows.gather(problem.y).isnan()
-    each = problem.terms.penalty.expected_loss(rows.gather(problem.noise).detach())
-    if each is None:
+    expected, excess = problem.expected_cost, problem.excess(cost)
+    if expected is None or excess is None or not (judged := healthy & (expected > 0)).any():
         return []
-    expected = rows.scatter(observed * each).sum((1, 2))
-    judged = healthy & (expected > 0)
-    if not judged.any():
-        return []
-    ratio = (cost / expected)[judged]
-    # Four standard deviations of a chi-square, in its near-normal cube root.
-    spread = (1 / (9 * expected[judged])).sqrt()
-    excess = (ratio ** (1 / 3) - 1 + spread**2) / spread
+    ratio, excess = (cost / expected)[judged], excess[judged]
     lines = [f"residuals: {span(ratio, '.3g')} times the cost that the noise model expects"]
     for odd, meaning in (
         (excess > 4, "too large for {}: a wrong minimum, outliers, or noise set too low"),

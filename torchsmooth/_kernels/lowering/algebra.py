@@ -36,6 +36,18 @@ def cholesky(matrix: Array, semidefinite: bool = False) -> tuple[Array, Array]:
     return lower, reciprocals
 
 
+def ldl(matrix: Array) -> tuple[Array, Array]:
+    """U and 1 / D in matrix = U D U', with U unit lower; NaN where a pivot is not positive."""
+    size = len(matrix)
+    unit, scaled, reciprocals = diag(zeros(size) + 1.0), zeros(size, size), zeros(size)
+    for j in range(size):
+        scaled[j:, j] = matrix[j:, j] - (scaled[j:, :j] @ unit[j, :j] if j else 0.0)
+        pivot = scaled[j, j]
+        reciprocals[j] = where(apply("lt", 0.0, pivot), apply("div", 1.0, pivot), np.nan)
+        unit[j + 1 :, j] = scaled[j + 1 :, j] * reciprocals[j]
+    return unit, reciprocals
+
+
 def solve_lower(lower: Array, reciprocals: Array, right: Array) -> Array:
     """lower^-1 right, for a vector or a matrix; the diagonal is given by its `reciprocals`."""
     result = right.copy()

@@ -19,6 +19,7 @@ LIBRARY_CALLS = (
     *("asinh", "acosh", "atanh", "exp", "expm1", "log", "log1p", "pow", "hypot", "fmod"),
     *("erf", "erfc", "lgamma"),
 )
+# "f_if"(condition, value, *arguments) is `value`, unless the condition asks for the library's f.
 TRUTHS = ("lt", "le", "eq", "not", "and", "or")
 
 _FOLD: dict[str, Callable[..., Any]] = {
@@ -33,6 +34,8 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "ceil": np.ceil,
     "trunc": np.trunc,
     "rint": np.rint,
+    "copysign": math.copysign,
+    "fma": lambda a, b, c: a * b + c,
     "lt": lambda a, b: a < b,
     "le": lambda a, b: a <= b,
     "eq": lambda a, b: a == b,
@@ -141,7 +144,9 @@ def needed(roots: Iterable[Any]) -> list[Expr]:
 
 def _scalar(op: str, args: tuple[Any, ...]) -> Any:
     args = tuple([arg if type(arg) is Expr else float(arg) for arg in args])
-    simpler = _simplify(op, *args)
+    if op.endswith("_if") and not any(type(arg) is Expr for arg in args[2:]):
+        op, args = op.removesuffix("_if"), args[2:]
+    simpler = _simplify(op, *args[:3])
     if simpler is not None:
         return simpler
     for arg in args:

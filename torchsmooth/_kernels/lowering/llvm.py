@@ -1,7 +1,7 @@
 """Write `Loops` as LLVM IR in which each SIMD lane is one item.
 
 Only numbers and the fixed operation names go into the text. The kernel's table holds the number
-of rows, the address of the item list, and then an address, item stride and row stride per array.
+of rows, an address, item stride and row stride for each array, and then the list of items.
 """
 
 import struct
@@ -22,7 +22,7 @@ _INSTRUCTIONS = {
     "eq": "fcmp oeq",
 }
 _INTRINSICS = {"abs": "fabs"} | {
-    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "sin", "cos")
+    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign", "fma")
 }
 
 
@@ -62,9 +62,9 @@ class Writer:
     def _prologue(self, nodes: list[Expr]) -> None:
         self.lines += [f"define void @{ENTRY}(ptr %table, ptr %scratch, i64 %begin, i64 %end) {{"]
         self.lines += ["entry:"]
-        self.steps, items = self._word(0), self._word(1, "ptr")
+        self.steps, items = self._word(0), self._offset("%table", 1 + 3 * len(self.arrays), "i64")
         self.layout = {
-            name: (self._word(2 + 3 * i, "ptr"), self._word(3 + 3 * i), self._word(4 + 3 * i))
+            name: (self._word(1 + 3 * i, "ptr"), self._word(2 + 3 * i), self._word(3 + 3 * i))
             for i, name in enumerate(self.arrays)
         }
         for node in nodes:  # what depends on shared arrays alone is computed once
@@ -72,8 +72,8 @@ class Writer:
             if node not in self.names and (node.op == "shared" or (node.args and settled)):
                 self.names[node] = self._compute(node)
         self.invariant = dict(self.names)
-        self.lines += ["br label %group", "group:"]
-        self.lines += ["%first = phi i64 [%begin, %entry], [%following, %next]"]
+        self.lines += ["br label %ready", "ready:", "br label %group", "group:"]
+        self.lines += ["%first = phi i64 [%begin, %ready], [%following, %next]"]
         last = self._emit("sub i64 %end, 1")
         self.items = []
         for lane in range(self.lanes):  # spare lanes repeat the last item
@@ -92,12 +92,13 @@ class Writer:
         self.lines += [f"%following = add i64 %first, {self.lanes}"]
         more = self._emit("icmp slt i64 %following, %end")
         self.lines += [f"br i1 {more}, label %group, label %done", "done:", "ret void", "}"]
+        self.lines += ['!0 = !{!"branch_weights", i32 100000, i32 1}']
 
     def _pass(self, one: Pass, body: list[Expr]) -> None:
         n = one.index
         self.names = dict(self.invariant)
         self.lines += [f"before{n}:", f"br label %loop{n}", f"loop{n}:"]
-        self.lines += [f"%count{n} = phi i64 [0, %before{n}], [%counted{n}, %loop{n}]"]
+        self.lines += [f"%count{n} = phi i64 [0, %before{n}], [%counted{n}, %latch{n}]"]
         phis = {}
         for variable in one.carried:
             phis[variable] = len(self.lines)
@@ -117,13 +118,14 @@ class Writer:
                 slot = self._offset(self.stash, self.slots[later_of[node]], self.real)
                 self.lines.append(f"store {self.real} {self._real(node)}, ptr {slot}, align 8")
         for variable, (first, value) in one.carried.items():
-            choices = f"[{self._real(first)}, %before{n}], [{self._real(value)}, %loop{n}]"
+            choices = f"[{self._real(first)}, %before{n}], [{self._real(value)}, %latch{n}]"
             self.lines[phis[variable]] += f"phi {self.real} {choices}"
         # Every value is read before any is stored, so that an array can be updated in place.
         stores = [(name, column, self._real(value)) for name, column, value in one.stores]
         totals = [(name, column, self._real(value)) for name, column, value in one.totals]
         for name, column, value in stores:
             self._scatter(self._pointers(name, "load"), column, value)
+        self.lines += [f"br label %latch{n}", f"latch{n}:"]
         more = self._emit(f"icmp slt i64 %counted{n}, {self.steps}")
         self.lines += [f"br i1 {more}, label %loop{n}, label %after{n}", f"after{n}:"]
         for name, column, value in totals:
@@ -184,14 +186,32 @@ class Writer:
         if op == "where":
             condition, (a, b) = self._truth(node.args[0]), map(self._real, node.args[1:])
             return self._emit(f"select {self.truth} {condition}, {real} {a}, {real} {b}")
+        if op.endswith("_if"):
+            return self._rarely(op.removesuffix("_if"), *node.args)
         values = [self._real(arg) for arg in node.args]
         if op in _INSTRUCTIONS:
             return self._emit(f"{_INSTRUCTIONS[op]} {real} {', '.join(values)}")
         if op in _INTRINSICS:
             return self._call(f"llvm.{_INTRINSICS[op]}.v{self.lanes}f64", real, values)
-        assert op in LIBRARY_CALLS
+        return self._library(op, values)
+
+    def _library(self, function: str, values: list[str]) -> str:
+        assert function in LIBRARY_CALLS
         by_lane = zip(*map(self._unpack, values), strict=True)
-        return self._pack([self._call(op, "double", list(scalars)) for scalars in by_lane])
+        return self._pack([self._call(function, "double", list(scalars)) for scalars in by_lane])
+
+    def _rarely(self, function: str, condition: Any, usual: Any, *args: Any) -> str:
+        """Branch to the library only when some lane needs it."""
+        needs, value, values = self._truth(condition), self._real(usual), [*map(self._real, args)]
+        bits = self._emit(f"bitcast {self.truth} {needs} to i{self.lanes}")
+        none = self._emit(f"icmp eq i{self.lanes} {bits}, 0")
+        check, rare, join = (f"{name}{len(self.lines)}" for name in ("check", "rare", "join"))
+        self.lines += [f"br label %{check}", f"{check}:"]
+        self.lines += [f"br i1 {none}, label %{join}, label %{rare}, !prof !0", f"{rare}:"]
+        exact = self._library(function, values)
+        mixed = self._emit(f"select {self.truth} {needs}, {self.real} {exact}, {self.real} {value}")
+        self.lines += [f"br label %{join}", f"{join}:"]
+        return self._emit(f"phi {self.real} [{value}, %{check}], [{mixed}, %{rare}]")
 
     def _call(self, function: str, kind: str, values: list[str]) -> str:
         kinds = ", ".join([kind] * len(values))

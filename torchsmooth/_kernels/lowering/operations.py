@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from . import algebra
+from . import algebra, elementary
 from .expression import LIBRARY_CALLS, Array, apply, array, is_nan, maximum, where
 
 # These only copy entries or fill with zeros, so they run as they are on the entries' numbers.
@@ -155,6 +155,9 @@ ARITHMETIC: dict[str, Callable[..., Array]] = {
     **{name: functools.partial(apply, name) for name in (*_PRIMITIVES, *LIBRARY_CALLS)},
     **{f"logical_{name}": functools.partial(apply, name) for name in ("not", "and", "or")},
     **PRODUCTS,
+    "sin": elementary.sin,
+    "cos": elementary.cos,
+    "atan2": elementary.atan2,
     "add": lambda a, b, alpha=1: a + alpha * b,
     "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,

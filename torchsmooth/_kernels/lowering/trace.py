@@ -6,7 +6,7 @@ trace sits below `torch.func`, so it sees the derivatives that torch itself comp
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .. import torch_internals
-from .expression import Array, Expr, Graph, LoweringError, apply, array, needed, where
+from .expression import TRUTHS, Array, Expr, Graph, LoweringError, apply, array, needed, where
 from .operations import ARITHMETIC, COPIES, FILLS, PRODUCTS
 
 
@@ -24,6 +24,18 @@ class Program:
     def __init__(self, inputs: list[Array], outputs: list[Array]) -> None:
         self.inputs, self.outputs = inputs, outputs
         self.nodes = [n for n in needed(x for out in outputs for x in out.flat) if n.op != "input"]
+
+    def varies(self, output: int, argument: int) -> bool:
+        """Whether an output depends on an argument."""
+        return self._reaches(argument, self.outputs[output].flat)
+
+    def jumps(self, argument: int) -> bool:
+        """Whether an argument is rounded or compared, which no derivative shows."""
+        steps = (*TRUTHS, "floor", "ceil", "trunc", "rint", "fmod")
+        return self._reaches(argument, (node for node in self.nodes if node.op in steps))
+
+    def _reaches(self, argument: int, scalars: Iterable[Any]) -> bool:
+        return not set(self.inputs[argument].flat).isdisjoint(needed(scalars))
 
     def __call__(self, *arguments: Array) -> list[Array]:
         values: dict[Any, Any] = {}

@@ -48,7 +48,7 @@ class Penalty(abc.ABC):
         """(N, m), zero where y is missing."""
 
     def expected_loss(self, p: Tensor) -> Tensor | None:
-        """The mean of `loss` under the noise itself, (N or 1, m or 1), if it is known."""
+        """The mean of `loss` under the noise itself, (1, m or 1), if it is known; the same in all rows."""
         return None
 
     @abc.abstractmethod
