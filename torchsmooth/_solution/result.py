@@ -1,5 +1,8 @@
 """What `smooth` returns."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,7 +10,7 @@ from .._iteration.solve import Outcome
 from .._iteration.status import Status
 from .._paths.route import Route
 from .._problem.arrays import check_choice
-from . import report
+from . import plots, report
 from .groups import join, split
 from .posterior import Posterior, Solved
 
@@ -84,6 +87,44 @@ class Result:
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """`(n, ..., T, d)`: joint draws of whole trajectories."""
         return self.posterior().sample(n, generator)
+
+    def plot(
+        self,
+        truth: Any = None,
+        *,
+        item: int | tuple[int, ...] | None = None,
+        components: Sequence[int] | None = None,
+        plane: tuple[int, int] | None = None,
+        times: Any = None,
+        names: Sequence[str] | None = None,
+        sigmas: float = 2.0,
+        ax: Any = None,
+    ) -> Any:
+        """Draw one trajectory with its uncertainty, and return the matplotlib axes.
+
+        Args:
+            truth: `(..., T, d)` or `(T, d)`, or just the leading columns; NaN where unknown.
+            item: an index for each batch axis. The default is the first trajectory.
+            components: which to draw over time, each with its band. The default is all.
+            plane: two components to draw as a track with ellipses, in place of the series.
+            times: `(T,)` numbers or dates for the time axis.
+            names: `d` labels for the components.
+            sigmas: the reach of bands and ellipses in standard deviations; 0 for none.
+            ax: one `Axes` for everything, or one for each component. The default is a new figure.
+        """
+        return plots.plot_states(
+            self, self._problem, truth, item, components, plane, times, names, sigmas, ax
+        )
+
+    def plot_convergence(self, *, item: int | tuple[int, ...] | None = None, ax: Any = None) -> Any:
+        """Draw cost, predicted decrease, step size and damping by iteration; return the axes.
+
+        Args:
+            item: an index for each batch axis. The default is a curve for each trajectory, or
+                for the 100 that failed or took longest.
+            ax: one to four `Axes`, filled in that order. The default is a new `(2, 2)` grid.
+        """
+        return plots.plot_history(self, item, ax)
 
     def __repr__(self) -> str:
         count, steps, size = self._problem.shape
