@@ -79,6 +79,9 @@ class _Trial(NamedTuple):
 class _Search:
     """L-BFGS on a flat copy of the parameters, so that their own `.grad` is left alone."""
 
+    optimiser: torch.optim.LBFGS
+    idle: int  # steps in a row that gained nothing
+
     def __init__(self, model: StateSpaceModel, data: tuple[Any, Any, Any]) -> None:
         self.model, self.data = model, data
         self.parameters = [p for p in model.parameters() if p.requires_grad]

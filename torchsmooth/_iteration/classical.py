@@ -35,7 +35,7 @@ class Classical(Direction):
         blocks = [x.new_zeros(*x.shape, x.shape[2]) for _ in range(3)]
         parts = blocks[0], blocks[1], torch.zeros_like(x), blocks[2], torch.zeros_like(x)
         self.stand_in = StandIn(Quadratic(*parts, run.engine.problem.singular), run.zeros.clone())
-        self.cov = run.engine.marginals(run.point, exact=False)[0]
+        self.cov = run.engine.marginals(run.point, exact=False)[0] if len(x) else blocks[0]
 
     def linearise(self, engine: Engine, x: Tensor, cov: Tensor) -> tuple[Quadratic, Tensor]:
         """The stand-in around x, and its observations' -log p at x, (B,)."""

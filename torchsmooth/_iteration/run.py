@@ -15,6 +15,8 @@ class Run:
     def __init__(self, engine: Engine, x: Tensor, tolerance: float) -> None:
         """Takes ownership of x (B, T, d)."""
         x = x.contiguous()
+        if engine.problem.singular:  # the last step's square is what is left of the violation
+            tolerance = min(tolerance, torch.finfo(x.dtype).eps)
         self.engine, self.tolerance = engine, tolerance
         self.point, self.step = Point(x, torch.zeros_like(x)), Step(x)
         self.zeros = x.new_zeros(len(x))

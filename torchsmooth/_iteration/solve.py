@@ -11,6 +11,7 @@ from torch import Tensor
 from .._paths.engine import Engine, Point
 from .._paths.filtering import extended_filter
 from .classical import Classical, ExtendedSmoother, StandIn
+from .forecast import add_forecast, without_forecast
 from .history import History, Record, present
 from .loop import Progress, iterate
 from .methods import Method
@@ -42,6 +43,10 @@ def solve(
     """`shape` is the user's batch shape, and `like` has the dtype that the answer must fit."""
     count, starts = len(engine.problem.y), settings.starts
     history = History(shape, like)
+    whole = engine
+    if init is None and settings.method.direction.finds_map:
+        engine = without_forecast(engine)
+    used = engine.problem.lengths
     x = _starts(engine, init, settings)
     if starts > 1:
         engine = engine.on(
@@ -68,22 +73,23 @@ def solve(
     best = _best(run, starts)
     status = _with_precision(run, like.dtype, best, run.status[best])
     point = Point(run.point.x[best], run.point.costate[best])
+    if used is not whole.problem.lengths:
+        status = status.masked_fill(add_forecast(whole, point.x, used), Status.NON_FINITE)
     stand_in = direction.stand_in if isinstance(direction, Classical) else None
     return Outcome(point, run.cost[best], status, run.iterations[best], history, stand_in)
 
 
 def _starts(engine: Engine, init: Tensor | None, settings: Settings) -> Tensor:
     """(starts * B, T, d), all items of the first start first."""
-    problem = engine.problem
     if settings.method.direction is ExtendedSmoother:
         return extended_filter(engine, exact=True)[0]
-    points = [] if init is None else [torch.where(problem.live[..., None], init.to(problem.y), 0)]
+    points = [] if init is None else [init.to(engine.problem.y)]
     points += starting_points(engine, settings.starts - len(points))
     return torch.cat(points) if len(points) > 1 else points[0]
 
 
 def _best(run: Run, starts: int) -> Tensor | slice:
-    """The start with the lowest cost; a converged one wins a tie, and a feasible one any contest."""
+    """The start of lowest cost. A converged one wins a tie, and always under constraints."""
     if starts == 1:
         return slice(None)
     converged = run.status == Status.CONVERGED

@@ -27,7 +27,8 @@ _EXPLANATIONS = {
     Status.CONVERGED: ("a local minimum was reached", ""),
     Status.MAX_ITERATIONS: (
         "the iterations ran out",
-        "Raise max_iterations, use method='auto', or pass a better init.",
+        "Raise max_iterations, or try more starts or another init or method. A variance that is "
+        "meant to be nothing converges faster as exactly 0.",
     ),
     Status.STALLED: (
         "no step lowers the cost, although the derivatives predict that one should",
@@ -40,8 +41,8 @@ _EXPLANATIONS = {
     ),
     Status.NON_FINITE: (
         "the cost or its derivatives are not finite",
-        "Look for inf in y, inputs or the prior, and for a model that overflows or is undefined "
-        "at the start; mark a missing y with NaN.",
+        "Look for inf in y, inputs, init or the prior, and for a model that overflows or is "
+        "undefined at the start; mark a missing y with NaN.",
     ),
     Status.PRECISION: (
         "the dtype cannot hold the problem: rounding the states is as large as the noise",

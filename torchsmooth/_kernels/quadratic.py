@@ -1,5 +1,6 @@
 """The linear-quadratic problem that every solver takes, and what the solvers return."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -21,6 +22,10 @@ class Quadratic(NamedTuple):
     curvature: Tensor  # W (B, T, d, d)
     gradient: Tensor  # g (B, T, d)
     singular: bool  # whether any L may have a zero column
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Quadratic":
+        jacobian, root, residual, curvature, gradient = map(function, self[:5])
+        return Quadratic(jacobian, root, residual, curvature, gradient, self.singular)
 
 
 class Minimiser(NamedTuple):

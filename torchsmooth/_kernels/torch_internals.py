@@ -31,6 +31,11 @@ def decomposition(operation: Any) -> Callable[..., Any] | None:
     return decomposition_table.get(operation)
 
 
+def is_symbolic_zero(tensor: torch.Tensor) -> bool:
+    """Whether this is one of autograd's zero tensors, which have no storage."""
+    return tensor._is_zerotensor()
+
+
 def is_distribution_check(function: Any) -> bool:
     """Whether this is the call by which `torch.distributions` validates its arguments."""
     return function is getattr(torch, "_is_all_true", None)

@@ -211,18 +211,16 @@ class Engine:
         if singular:
             moved = torch.where(free, moved, -whitened * solution.costate)
             scale = (size + times(jacobian.abs(), size.roll(1, 1)) + residual.abs()).amax(1)
-            violation = (
-                (torch.where(free, 0, whitened.abs()).amax(1) / scale).nan_to_num(0.0).amax(1)
-            )
+            worst = torch.where(free, 0, whitened.abs()).amax(1)
+            violation = (worst / scale).nan_to_num(0.0).amax(1)
             whitened = whitened * free
         decrease = -(gradient * solution.change + moved).sum((1, 2)) / 2
+        decrease = torch.where(solution.definite, decrease, torch.nan)
         ulp = (eps * size).square() / 2
-        # Curvature that rounding cannot resolve is a pole of the model, and no excuse for a bad step.
+        # Curvature that rounding cannot resolve is a pole of the model, and excuses no bad step.
         bent = ulp * diagonal(curvature).abs()
         floor = torch.where(free, ulp / pivots.square(), 0) + torch.where(bent < 1, bent, 0)
         floor = floor.sum((1, 2)) + eps**2 * rounding[:, 0]
-        first_order = (size * solution.costate.abs() + whitened.square()).sum((1, 2)) + rounding[
-            :, 1
-        ]
-        decrease = torch.where(solution.definite, decrease, torch.nan)
-        return torch.stack([decrease, floor, floor + 2 * eps * first_order, violation], 1)
+        first_order = (size * solution.costate.abs() + whitened.square()).sum((1, 2))
+        noise = floor + 2 * eps * (first_order + rounding[:, 1])
+        return torch.stack([decrease, floor, noise, violation], 1)

@@ -31,7 +31,7 @@ def extended_filter(engine: Engine, exact: bool) -> tuple[Tensor, Tensor]:
 
 
 class _Windows:
-    """Row 0 of a window is the last settled row, which serves as its prior, or else row 0 itself."""
+    """A window starts at the last settled row, which serves as its prior, or else at row 0."""
 
     def __init__(self, engine: Engine, exact: bool) -> None:
         problem = engine.problem
@@ -94,24 +94,14 @@ class _Windows:
         self._abandon(items[good == settled])
 
     def _cut(self, items: Tensor, rows: Tensor, pending: Tensor, lengths: Tensor) -> Problem:
-        problem = self.engine.problem
-
-        def cut(values: Tensor) -> Tensor:
-            if values.shape[:2] == (1, 1):
-                return values
-            return values.expand(*problem.y.shape[:2], *values.shape[2:])[items[:, None], rows]
-
+        window = self.engine.problem.window(items, rows)
         anchor = self.mean[items, rows[:, 0]].unsqueeze(1)
         fresh = (self.settled[items] == 0)[:, None, None]
-        prior_mean = problem.prior_mean.expand(len(problem.y), -1, -1)[items]
-        return problem.replace(
-            y=torch.where(pending.unsqueeze(-1), cut(problem.y), torch.nan),
-            inputs=cut(problem.inputs),
+        return window.replace(
+            y=torch.where(pending.unsqueeze(-1), window.y, torch.nan),
             lengths=lengths.unsqueeze(1),
-            prior_mean=torch.where(fresh, prior_mean, anchor),
+            prior_mean=torch.where(fresh, window.prior_mean, anchor),
             prior_root=self.root[items],
-            process_root=cut(problem.process_root),
-            noise=cut(problem.noise),
             singular=True,
         )
 

@@ -48,7 +48,8 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
             kind = FusedEngine if name == "sequential" and size <= _LARGEST_FUSED else Engine
             return Route(kind(precise, evaluate, SOLVERS[name]), f"compiled path, {name} solver")
     if solver == "auto":  # the parallel solver has nothing to compile
-        solver = "sequential" if problem.y.is_cpu and worth_it else "parallel"
+        large = count * steps >= _WORTH_COMPILING
+        solver = "sequential" if problem.y.is_cpu and large else "parallel"
     engine = Engine(problem, Evaluator(problem.terms), SOLVERS[solver])
     return Route(engine, f"tensor path{note}, {solver} solver")
 

@@ -45,7 +45,7 @@ def read_inputs(inputs: Any, shape: tuple[int, ...], y: Tensor) -> Tensor:
 
 
 def read_trajectory(name: str, value: Any, batch: Batch, size: int) -> Tensor:
-    """A copy (B, T, d) of what broadcasts to (..., T, d)."""
+    """A copy (B, T, d) of what broadcasts to (..., T, d), with zeros in the padded rows."""
     wanted = (*batch.shape, batch.y.shape[1], size)
     values = move(name, as_tensor(name, value).detach(), batch.y, not isinstance(value, Tensor))
     if not _broadcasts(values.shape, wanted):
@@ -53,7 +53,11 @@ def read_trajectory(name: str, value: Any, batch: Batch, size: int) -> Tensor:
             f"{name}: expected a shape that broadcasts to {wanted}, got {tuple(values.shape)}"
         )
     copy = values.expand(wanted).clone(memory_format=torch.contiguous_format)
-    return copy.view(len(batch.y), *wanted[-2:])
+    copy = copy.view(len(batch.y), *wanted[-2:])
+    copy.masked_fill_(~live_rows(batch.lengths[:, 0], wanted[-2]).unsqueeze(-1), 0)
+    if len(copy) and not copy.sum((1, 2)).isfinite().any():  # a few bad items are only flagged
+        raise ValueError(f"{name}: expected finite values, got {preview(values)}")
+    return copy
 
 
 def flatten_batch(name: str, values: Tensor, shape: tuple[int, ...], trailing: int) -> Tensor:

@@ -34,13 +34,13 @@ class LearnableCovariance(nn.Module):
             self.mixing = nn.Parameter((root / diagonal(root).unsqueeze(1)).tril(-1))
 
     def forward(self) -> Tensor:
-        # The clamp keeps a wild optimiser step from overflowing, or underflowing to zero.
-        limit = 0.4 * math.log(torch.finfo(self.log_scale.dtype).max)
+        # The clamps keep a wild optimiser step from overflowing, or underflowing to zero.
+        limit = 0.3 * math.log(torch.finfo(self.log_scale.dtype).max)
         scale = self.log_scale.clamp(-limit, limit).exp()
         if self.mixing is None:
             return scale.square()
         eye = identity(self.mixing)
-        root = scale.unsqueeze(1) * (self.mixing.tril(-1) + eye)
+        root = scale.unsqueeze(1) * (self.mixing.tril(-1).clamp(-1e6, 1e6) + eye)
         # Keep every pivot above rounding error, however large the mixing grows.
         return symmetric(root @ root.mT) * (1 + 8 * rounding(len(eye), eye.dtype) * eye)
 

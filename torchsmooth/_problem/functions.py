@@ -100,7 +100,7 @@ class Function:
         if not all(map(_unchanged, example, self.example)):
             raise ValueError(f"{self.name}: expected it to leave its arguments alone, {_IN_PLACE}")
         # Custom autograd functions can differ in their backward alone, which no tape shows.
-        origin = getattr(self.function, "__code__", type(self.function))
+        origin: Any = getattr(self.function, "__code__", type(self.function))
         shapes = tuple(x.shape for x in example)
         self._tape = (origin, shapes, recorder.describe(output), *recorder.tape)
         self.identity = _identity(self._tape)
@@ -155,9 +155,9 @@ _FAULTS = {
         "draws random numbers, as dropout does in training mode. Call .eval() on that module; "
         "noise belongs in the model's covariances."
     ),
-    ("its own tensors in place", "when training", "in-place operation", "Batch norm"): (
+    ("its own tensors in place", "when training", "Batch norm", "expected 2D or 3D input"): (
         "changes its own state, as batch norm does in training mode. Call .eval() on that module, "
-        "or use LayerNorm."
+        "and give it x[None]; or use LayerNorm."
     ),
     ("inplace arithmetic",): (
         "writes into a fresh tensor. Build the result with torch.stack or torch.cat."

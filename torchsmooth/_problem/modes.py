@@ -1,5 +1,6 @@
 """Watch or adjust the torch calls of a user's function, in this thread only."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -25,6 +26,8 @@ class Adapter(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if is_distribution_check(func):
             return True
+        if _role(func) == "reads":  # the number then shows on the tape, as any Python value does
+            return func(*args, **(kwargs or {}))
         named = {key: self.adapt(value) for key, value in (kwargs or {}).items()}
         result = func(*self.adapt(args), **named)
         # Cast what is made here at once, so that later writes to it are not lost in a copy.
@@ -57,11 +60,12 @@ class Recorder(Adapter):
         self._outside: set[int] = set()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.tape.append(
-            (func, self.describe(args), kwargs and self.describe([*kwargs.items()]) or None)
-        )
-        if args and id(args[0]) in self._outside and _writes(func):
+        self.tape.append((func, self.describe((args, *kwargs.items()) if kwargs else args)))
+        role = _role(func)
+        if role == "writes" and id(args[0]) in self._outside:
             raise RuntimeError("it changes one of its own tensors in place")
+        if role == "draws" and (kwargs or {}).get("training", True) and (kwargs or {}).get("p", 1):
+            raise RuntimeError("it draws random numbers")
         if self.needs_adapter or is_distribution_check(func):
             self.needs_adapter = True
             result = super().__torch_function__(func, types, args, kwargs)
@@ -110,7 +114,14 @@ class Recorder(Adapter):
         return tensor.dtype, tensor.shape, tuple(tensor.flatten().tolist())
 
 
-def _writes(func: Any) -> bool:
+@functools.lru_cache(maxsize=1024)
+def _role(func: Any) -> str:
     name = getattr(func, "__name__", "")
     in_place = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__")
-    return name in in_place or (name.endswith("_") and not name.endswith("__"))
+    if name in ("item", "__float__", "__bool__"):
+        return "reads"
+    if name.startswith("rand") or ("dropout" in name and func.__module__ == "torch.nn.functional"):
+        return "draws"
+    if name in in_place or (name.endswith("_") and not name.endswith(("__", "requires_grad_"))):
+        return "writes"
+    return ""

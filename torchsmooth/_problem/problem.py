@@ -99,6 +99,16 @@ class Problem:
         own = {n: x for n, x in self.tensors().items() if len(x) > 1 or n in ("y", "lengths")}
         return self.replace(**{name: x.index_select(0, items) for name, x in own.items()})
 
+    def window(self, items: Tensor, rows: Tensor) -> Problem:
+        """These `rows` (n, width) of these `items` (n,). The caller sets lengths and prior."""
+
+        def cut(values: Tensor) -> Tensor:
+            if values.shape[1] == 1 and values is not self.y:
+                return values if len(values) == 1 else values[items]
+            return values.expand(len(self.y), *values.shape[1:])[items[:, None], rows]
+
+        return self.map(cut)
+
     def with_noise_scaled(self, factor: float) -> Problem:
         """The problem with `factor` times the process covariance."""
         cov, root = self.process_cov * factor, self.process_root * factor**0.5

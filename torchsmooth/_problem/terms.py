@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import vjp, vmap
+from torch.func import vmap
 
 from .._kernels.linalg import identity
 from .angles import wrap
@@ -18,6 +19,7 @@ from .functions import Function
 from .noise.base import Penalty
 
 Outputs = tuple[Tensor, ...]
+vjp: Any = torch.func.vjp  # its annotation does not tell the forms with and without `has_aux` apart
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Terms:
 
     def predict_pull(self, x: Tensor, u: Tensor, weights: Tensor) -> Outputs:
         """f and the gradient (N, d) of weights . f."""
-        value, pull = vjp(lambda x: self.predict(x, u)[0], x)[:2]
+        value, pull = vjp(lambda x: self.predict(x, u)[0], x)
         return value, pull(weights)[0]
 
     def predict_jacobian(self, x: Tensor, u: Tensor) -> Outputs:
@@ -96,7 +98,7 @@ class Terms:
         return self.penalty.residual(self.observe(x, u)[0], y, p)
 
     def _gradient(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor) -> Outputs:
-        residual, pull = vjp(lambda x: self._residual(x, u, y, p), x)[:2]
+        residual, pull = vjp(lambda x: self._residual(x, u, y, p), x)
         return pull(self.penalty.slope(residual, y, p))[0], residual
 
     def _rounding(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
@@ -116,7 +118,7 @@ def _pull_basis(pull: Callable[..., Outputs], like: Tensor) -> Outputs:
 
 def _jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Outputs:
     """A row-wise function's value (N, n) and Jacobian (N, n, d)."""
-    value, pull = vjp(function, x)[:2]
+    value, pull = vjp(function, x)
     if value.shape[1] <= 2 * x.shape[1]:
         return value, _pull_basis(pull, value)[0]
     # With many outputs d passes are cheaper: pulling back the pull-back gives the columns.

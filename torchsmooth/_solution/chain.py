@@ -13,7 +13,7 @@ from .context import first_backward
 
 def differentiable_chain(solver: Solver, quadratic: Quadratic, cov: Tensor) -> Chain:
     """`solver.chain`, with gradients to the Jacobian, the curvature and `cov`, the root squared."""
-    frozen = Quadratic(*(part.detach() for part in quadratic[:5]), quadratic.singular)  # type: ignore[call-arg]
+    frozen = quadratic.map(Tensor.detach)
     return Chain(*_Chain.apply(solver, frozen, quadratic.jacobian, quadratic.curvature, cov))
 
 
@@ -28,7 +28,7 @@ class _Chain(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        jacobian, curvature, noise_cov, precision, cov = ctx.saved_tensors
+        jacobian, _, noise_cov, precision, cov = ctx.saved_tensors
         *of_moments, of_log_determinant = cotangents
         totals = [torch.zeros_like(jacobian) for _ in range(3)]
         with first_backward(jacobian.device):

@@ -56,9 +56,7 @@ def _is_definite(engine: Engine, point: Point, unconverged: Tensor) -> Tensor:
 def _select(group: Group, mask: Tensor) -> Group:
     items, stand_in = mask.nonzero()[:, 0], group.stand_in
     if stand_in is not None:
-        quadratic = stand_in.quadratic
-        parts = {name: getattr(quadratic, name)[items] for name in quadratic._fields[:5]}
-        stand_in = StandIn(quadratic._replace(**parts), stand_in.cost[items])
+        stand_in = StandIn(stand_in.quadratic.map(lambda x: x[items]), stand_in.cost[items])
     engine = group.engine.on(group.engine.problem.select(items))
     point = Point(group.point.x[items], group.point.costate[items])
     return Group(items, engine, point, group.cost[items], group.exact, stand_in)

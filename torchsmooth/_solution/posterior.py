@@ -29,10 +29,12 @@ class Solved(NamedTuple):
     shape: tuple[int, ...]  # the user's batch axes
     dtype: torch.dtype  # the user's
     tracked: bool  # whether anything required a gradient
+    anchor: Tensor | None  # stands in for the gradient when no item is in a group
     method: str
 
     def present(self, values: Tensor) -> Tensor:
         """(B, ...) in the user's shape and dtype."""
+        values = values if self.anchor is None else values + self.anchor
         values = values.to(self.dtype).reshape((*self.shape, *values.shape[1:]))
         if self.tracked and torch.is_grad_enabled() and any(g.stand_in for g in self.groups):
             return refuse_gradient(values, f"method={self.method!r}")
@@ -129,7 +131,7 @@ class Posterior:
         )
 
     def _marginals(self) -> list[tuple[Group, tuple[Tensor, Tensor]]]:
-        """Each group's covariances and log-determinant; the engine has a shortcut to their values."""
+        """Each group's covariances and log-determinant, by a shortcut if values are enough."""
         if torch.is_grad_enabled() or any(group.stand_in for group in self._solved.groups):
             return [(group, (chain.cov, chain.log_determinant)) for group, chain in self._chains()]
         return self._for_groups(

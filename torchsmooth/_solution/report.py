@@ -30,7 +30,7 @@ def report_failures(status: Tensor, on_failure: str) -> None:
 
 
 def warn(lines: list[str]) -> None:
-    """Issue a `ConvergenceWarning` that points at the first caller outside this package and torch."""
+    """Issue a `ConvergenceWarning` at the first caller outside this package and torch."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchsmooth", "torch"):
         frame, level = frame.f_back, level + 1

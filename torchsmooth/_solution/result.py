@@ -10,6 +10,7 @@ from .._iteration.solve import Outcome
 from .._iteration.status import Status
 from .._paths.route import Route
 from .._problem.arrays import check_choice
+from .._problem.problem import Problem
 from . import plots, report
 from .groups import join, split
 from .posterior import Posterior, Solved
@@ -40,11 +41,10 @@ class Result:
         x = outcome.point.x
         if not groups or groups[0].items is not None:
             x = x.to(like.dtype).nan_to_num(0.0, 0.0, 0.0).to(x.dtype)
-        self._solved = solved = Solved(groups, x, shape, like.dtype, tracked, method)
+        anchor = _anchor(self._problem) if tracked and not groups else None
+        self._solved = solved = Solved(groups, x, shape, like.dtype, tracked, anchor, method)
         mean = join(groups, [group.point.x for group in groups], lambda: x)
         cost = join(groups, [group.cost for group in groups], lambda: x.new_zeros(len(x)))
-        if tracked and not groups and outcome.stand_in is None:
-            mean, cost = mean + self._zero(), cost + self._zero()
         # Copies, so that writing to them cannot change the posterior.
         self.mean, self.cost = solved.present(mean).clone(), solved.present(cost).clone()
         self.status, self.iterations = outcome.status.view(shape), outcome.iterations.view(shape)
@@ -141,9 +141,9 @@ class Result:
             lines += report.describe_fit(self._problem, cost, healthy)
         return "\n  ".join(lines + report.describe_failures(self.status))
 
-    def _zero(self) -> Tensor:
-        """Ties a result with no healthy item to the model, so that its gradients are zeros."""
-        captured = [x for function in self._problem.terms.functions for x in function.captured]
-        sources = [*captured, self._problem.y, self._problem.prior_mean, self._problem.prior_cov]
-        sources += [self._problem.process_cov, self._problem.noise, self._problem.inputs]
-        return torch.stack([x.flatten()[:0].sum().to(self._problem.y) for x in sources]).sum()
+
+def _anchor(problem: Problem) -> Tensor:
+    """A zero that depends on every source, so that a batch of failures has zero gradients."""
+    captured = [x for function in problem.terms.functions for x in function.captured]
+    sources = [*captured, *problem.tensors().values()]
+    return torch.stack([x.flatten()[:0].sum().to(problem.y) for x in sources]).sum()

@@ -20,7 +20,10 @@ COPIES = frozenset(
         *("cat", "stack", "clone", "copy", "repeat", "flip", "roll", "tril", "triu"),
         *("diag_embed", "diagonal_copy", "block_diag", "index", "index_select", "gather"),
         *("embedding", "select_backward", "slice_backward", "diagonal_backward"),
-        *("select_scatter", "slice_scatter", "diagonal_scatter", "lift_fresh_copy"),
+        *(
+            "select_scatter",
+            "slice_scatter",
+        ),
     }
 )
 # These take only shape and type from their argument.
@@ -70,8 +73,10 @@ def _sigmoid(a: Array) -> Array:
     return apply("div", 1.0, 1.0 + apply("exp", -a))
 
 
-def _log_sigmoid(a: Array) -> Array:
-    return _minimum(a, 0.0) - apply("log1p", apply("exp", -apply("abs", a)))
+def _log_sigmoid(a: Array) -> tuple[Array, Array]:
+    """The value, and the buffer that torch's derivative reads."""
+    small = apply("exp", -apply("abs", a))
+    return _minimum(a, 0.0) - apply("log1p", small), small
 
 
 def _round(a: Array, decimals: int = 0) -> Array:
@@ -97,12 +102,24 @@ def _mean(a: Array, dim: Any = None, keepdim: bool = False, dtype: Any = None) -
 
 
 def _norm(a: Array, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Array:
-    if ord == 0 or ord == -math.inf:
+    if ord == 0 or math.isinf(ord):
         return NotImplemented
-    if ord == math.inf:
-        return _largest(array(apply("abs", a)), dim, keepdim)
     powers = a * a if ord == 2 else _power(apply("abs", a), ord)
     return _power(_sum(array(powers), dim, keepdim), 1 / ord)
+
+
+def _variance(a: Array, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Array:
+    centred = a - _mean(a, dim, keepdim=True)
+    total = _sum(array(centred * centred), dim, keepdim)
+    return apply("div", total, a.size / np.size(total) - (1 if correction is None else correction))
+
+
+def _pad(a: Array, pad: list[int], value: float = 0) -> Array:
+    if min(pad) < 0:
+        widths = [*zip(pad[::2], pad[1::2], strict=True)][::-1]
+        a = a[..., *(slice(max(-lo, 0), hi if hi < 0 else None) for lo, hi in widths)]
+    widths = [(max(lo, 0), max(hi, 0)) for lo, hi in zip(pad[::2], pad[1::2], strict=True)]
+    return np.pad(a, [(0, 0)] * (a.ndim - len(widths)) + widths[::-1], constant_values=value)
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -144,7 +161,7 @@ def _unequal(a: Array, b: Array) -> Array:
     return apply("not", apply("eq", a, b))
 
 
-PRODUCTS = {
+PRODUCTS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), _product),
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_product),
 }
@@ -171,7 +188,7 @@ ARITHMETIC: dict[str, Callable[..., Array]] = {
     "log2": lambda a: apply("log", a) / math.log(2),
     "log10": lambda a: apply("log", a) / math.log(10),
     "sigmoid": _sigmoid,
-    "log_sigmoid_forward": lambda a: (_log_sigmoid(a), None),
+    "log_sigmoid_forward": _log_sigmoid,
     "round": _round,
     "sign": _sign,
     "sgn": _sign,
@@ -192,7 +209,8 @@ ARITHMETIC: dict[str, Callable[..., Array]] = {
     "zero": lambda a: 0.0,
     "sum": _sum,
     "mean": _mean,
-    "prod": _reduction(functools.partial(apply, "mul"), 1.0),
+    "var": _variance,
+    "constant_pad_nd": _pad,
     "amax": _largest,
     "amin": _reduction(_minimum, math.inf),
     "any": _reduction(functools.partial(apply, "or"), 0.0),

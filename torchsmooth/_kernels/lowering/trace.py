@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .. import torch_internals
+from .algebra import zeros
 from .expression import TRUTHS, Array, Expr, Graph, LoweringError, apply, array, needed, where
 from .operations import ARITHMETIC, COPIES, FILLS, PRODUCTS
 
@@ -83,6 +84,8 @@ class _Tracer:
 
     def read(self, tensor: Tensor) -> Array:
         self.graph.reserve(tensor.numel() // 8)
+        if torch_internals.is_symbolic_zero(tensor):
+            return zeros(*tensor.shape)
         if not self._is_traced(tensor):
             return array(tensor.detach().double().tolist()).reshape(tensor.shape)
         return array(self.shadows[_address(tensor)][1][_positions(tensor)])
@@ -90,7 +93,7 @@ class _Tracer:
     def write(self, tensor: Tensor, values: Array) -> None:
         if tensor.is_complex():
             raise LoweringError("it uses complex numbers")
-        if tensor.numel() == 0:
+        if tensor.numel() == 0 or torch_internals.is_symbolic_zero(tensor):
             return
         if tensor.dtype == torch.bool:
             values = apply("not", apply("not", values))
@@ -104,7 +107,9 @@ class _Tracer:
         self.shadows[_address(tensor)][1][_positions(tensor).ravel()] = flat
 
     def _is_traced(self, tensor: Tensor) -> bool:
-        return tensor.numel() > 0 and _address(tensor) in self.shadows
+        if tensor.numel() == 0 or torch_internals.is_symbolic_zero(tensor):
+            return False
+        return _address(tensor) in self.shadows
 
     def _mirror(self, operation: Any, args: Any, kwargs: Any) -> Any:
         self.calls += 1
@@ -128,12 +133,12 @@ class _Tracer:
         result = operation(*args, **kwargs)
         pairs = zip(result, values, strict=True) if type(result) is tuple else [(result, values)]
         for tensor, scalars in pairs:
-            if scalars is not None:
+            if tensor is not None:
                 self.write(tensor, scalars)
         return result
 
     def _evaluate(self, operation: Any, name: str, args: Any, kwargs: Any) -> Array:
-        if name == "_to_copy":
+        if name in ("_to_copy", "convert_element_type"):
             return self.read(args[0])
         if name.startswith("bitwise_") and all(x.dtype == torch.bool for x in _tensors(args)):
             name = name.replace("bitwise_", "logical_")
@@ -182,9 +187,10 @@ class _Tracer:
         """Writes at constant indices, found by where the operation sends each source entry."""
         at = 2 if "put" in name else 3
         target, source = args[0], args[at]
-        unknown_index = any(self._is_traced(x) for x in _tensors(args[1:at]))
-        if unknown_index or not isinstance(source, Tensor) or "reduce" in kwargs:
+        if "reduce" in kwargs or any(self._is_traced(x) for x in _tensors(args[1:at])):
             return NotImplemented
+        if not isinstance(source, Tensor):
+            operation, source = torch.scatter, target.new_full(args[2].shape, source)
         self.graph.reserve(source.numel())
 
         def response(old: Tensor, new: Tensor) -> Array:

@@ -48,7 +48,7 @@ class Penalty(abc.ABC):
         """(N, m), zero where y is missing."""
 
     def expected_loss(self, p: Tensor) -> Tensor | None:
-        """The mean of `loss` under the noise itself, (1, m or 1), if it is known; the same in all rows."""
+        """The mean of `loss` under the noise itself in any row, (1, m or 1), if it is known."""
         return None
 
     @abc.abstractmethod
@@ -72,7 +72,7 @@ class ObservationNoise(nn.Module, abc.ABC):
 
     @abc.abstractmethod
     def bind(self, z: Tensor, y: Tensor | None, angles: tuple[int, ...]) -> tuple[Penalty, Tensor]:
-        """The penalty and its numbers (1, 1, ...), checked against an output z (m,) and the data."""
+        """The penalty and its numbers (1, 1, ...), checked against one z (m,) and the data."""
 
 
 def normal_like(like: Tensor, generator: torch.Generator | None) -> Tensor:

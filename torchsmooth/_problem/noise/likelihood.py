@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -89,7 +90,7 @@ class Likelihood(ObservationNoise):
         )
         return penalty, torch.stack([valid, z.nan_to_num(1.0, 1.0, 1.0)])[None, None]
 
-    def _law(self, z: Tensor) -> Distribution:
+    def _law(self, z: Tensor) -> Any:
         with torch.no_grad(), Adapter(z.dtype, {}):
             law = self.fn(z)
         if not isinstance(law, Distribution):
@@ -111,14 +112,14 @@ def _derivative(elementwise: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
     return pull(torch.ones_like(value))[0]
 
 
-def _valid_value(law: Distribution, z: Tensor) -> Tensor:
+def _valid_value(law: Any, z: Tensor) -> Tensor:
     """A point (m,) inside the support."""
     if law.support.is_discrete:
         return torch.zeros_like(z)
     return torch.distributions.transform_to(law.support)(torch.zeros_like(z)).nan_to_num(0.0)
 
 
-def _check_support(law: Distribution, y: Tensor) -> None:
+def _check_support(law: Any, y: Tensor) -> None:
     moves_with_z = constraints.is_dependent(type(law).support) and not law.support.is_discrete
     if moves_with_z:
         return
