@@ -5,7 +5,7 @@ from ._interface.fit import fit
 from ._interface.kalman_filter import kalman_filter
 from ._interface.smooth import smooth
 from ._interface.smoother import Smoother
-from ._interface.tensorboard import TensorBoardLogger
+from ._interface.tensorboard.solves import TensorBoardLogger
 from ._iteration.status import Status
 from ._problem.continuous import discretize
 from ._problem.covariance import LearnableCovariance

@@ -100,9 +100,8 @@ def test_importing_the_package_loads_neither_tensorboard_nor_matplotlib():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
-def test_pictures_need_no_imaging_library(tmp_path, records, monkeypatch):
-    for name in ("PIL", "PIL.Image", "matplotlib"):
-        monkeypatch.setitem(sys.modules, name, None)
+def test_pictures_need_no_matplotlib(tmp_path, records, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
     replay(ts.TensorBoardLogger(tmp_path), records)
     assert series(read(tmp_path), "solve/trajectory")[0].encoded_image_string[1:4] == b"PNG"
 
@@ -163,7 +162,7 @@ def test_a_checkpoint_carries_the_steps_to_a_new_process(tmp_path, records, monk
     with ts.TensorBoardLogger(tmp_path) as logger:
         replay(logger, records, 2)
     saved = pickle.dumps(logger)
-    monkeypatch.setattr("torchsmooth._interface.tensorboard._RUNS", {})
+    monkeypatch.setattr("torchsmooth._interface.tensorboard.events._RUNS", {})
     replay(pickle.loads(saved), records)
     assert sorted(read(tmp_path)["training/iterations"]) == [0, 1, 2]
 

@@ -15,7 +15,7 @@ from .._solution.result import Result
 from .door import check_model
 from .options import Options
 from .smooth import smooth_with
-from .tensorboard import fit_logger
+from .tensorboard.fits import fit_logger
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Show solves and fits in TensorBoard, which is imported on first use."""
