@@ -70,3 +70,46 @@ SUITE = {
     "paper, T = 1500": long_paper,
     "range-only": ranges,
 }
+
+
+# The rest are for timing, not for the suite.
+
+
+def circling(runs, seed=0, steps=500):
+    """As easy at any length, unlike the paper's target, which spins up and drifts out of sight."""
+    model = bearings.make_model()
+    model.observation_noise, model.prior_mean = 0.01, [0.0, -1.0, 1.0, 0.0, 1.0]
+    angle = bearings.DT * torch.arange(steps, dtype=torch.float64)
+    sin, cos = angle.sin(), angle.cos()
+    states = torch.stack([sin, cos - 2, cos, -sin, torch.ones_like(angle)], -1).expand(runs, -1, -1)
+    generator = torch.Generator().manual_seed(seed)
+    noise = 0.1 * torch.randn(runs, steps, 2, dtype=torch.float64, generator=generator)
+    return model, states, model.observation(states) + noise
+
+
+def lorenz96_drift(x):
+    return (x.roll(-1) - x.roll(2)) * x.roll(1) - x + 8
+
+
+def lorenz96(runs, seed=0, steps=200, size=40):
+    """Every other component is seen."""
+    prior = torch.full((size,), 2.0, dtype=torch.float64)
+    dynamics = ts.discretize(lorenz96_drift, 0.02)
+    model = ts.StateSpaceModel(dynamics, lambda x: x[::2], 0.01, 1.0, prior, 1.0)
+    return _simulated(model, steps, runs, seed)
+
+
+class _Residual(torch.nn.Sequential):
+    def forward(self, x):
+        return 0.9 * x + super().forward(x)
+
+
+def network(runs, seed=0, steps=200, width=64):
+    """Dynamics with two linear layers and random weights."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        layers = torch.nn.Linear(4, width), torch.nn.Tanh(), torch.nn.Linear(width, 4)
+    dynamics = _Residual(*layers).double().requires_grad_(False)
+    prior = torch.zeros(4, dtype=torch.float64)
+    model = ts.StateSpaceModel(dynamics, lambda x: x[:2], 0.01, 0.1, prior, 1.0)
+    return _simulated(model, steps, runs, seed)
