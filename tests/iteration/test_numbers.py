@@ -179,3 +179,22 @@ def test_every_method_flags_a_bad_item(path, method):
         result = ts.smooth(walk(), y, method=method, **path)
     close(result.mean[0], WALK_MEAN)
     assert result.mean.isfinite().all() and result.std.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("observation", "noise"), [(lambda x: x.sum(), 1e-14), (lambda x: x[0] + 0.2 * x[1] ** 2, 1e-9)]
+)
+def test_a_near_exact_measurement_that_mixes_components(route, observation, noise):
+    y = curved(observation=observation, observation_noise=1e-8).simulate(20, generator=seeded())[1]
+    near = ts.smooth(curved(observation=observation, observation_noise=1e-8), y, **route)
+    result = ts.smooth(curved(observation=observation, observation_noise=noise), y, **route)
+    close(result.mean, near.mean, 1e-5)
+
+
+def test_a_wide_prior_on_a_direction_that_is_never_seen(route):
+    motion, y = ts.models.ConstantVelocity(1.0), randn(30)
+    parts = motion, lambda x: x[0] + x[1], motion.process_noise(1.0), 1.0, [0] * 4, 1e12
+    result = ts.smooth(ts.StateSpaceModel(*parts), y, **route)
+    summed = ts.smooth(tracker(prior=2e12, acceleration=2.0), y)
+    close(result.mean[:, :2].sum(1), summed.mean[:, 0], 1e-6)
+    close(result.cost, summed.cost, 1e-8)

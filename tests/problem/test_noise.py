@@ -126,3 +126,11 @@ def test_well_specified_heavy_tails_raise_no_alarm(noise):
     model = walk(observation_noise=noise, process_noise=1e-3)
     text = str(ts.smooth(model, model.simulate(5000, generator=seeded())[1]))
     assert "residuals" in text and "too " not in text
+
+
+def test_a_law_that_indexes_its_one_row():
+    noise = ts.Likelihood(lambda z: distributions.Normal(z[0], 1e-3))
+    states, y = walk(observation_noise=noise).simulate(20, generator=seeded())
+    close(y, states, 1e-2)
+    expected = ts.smooth(walk(observation_noise=1e-6), y).mean
+    close(ts.smooth(walk(observation_noise=noise), y).mean, expected)

@@ -51,7 +51,12 @@ def _reconsider(run: Run, direction: Direction, doubtful: Tensor) -> None:
     indefinite = doubtful & run.step.decrease.isnan()
     # Damping may be all that made the step small.
     run.engine.propose(run.point, run.step, indefinite, exact=False)
-    saddle = indefinite & _is_small(run)
+    stationary = indefinite & _is_small(run)
+    # Beside a tiny noise even a negligible residual bends the Hessian, so step once and look again.
+    saddle, run.looked_indefinite = (
+        stationary & run.looked_indefinite,
+        run.looked_indefinite | stationary,
+    )
     if direction.leaves_saddles:
         run.is_newton = run.is_newton | (doubtful & ~indefinite)
         saddle = _leave_saddle(run, saddle)
@@ -78,8 +83,7 @@ def _polish(run: Run, converged: Tensor, downhill_only: bool) -> None:
     gain, cost = Merit(run, converged).gain(run.ones, converged)
     taken = converged & (gain >= -run.noise if downhill_only else gain.isfinite())
     run.move(run.ones, cost, taken)
-    if (refused := converged & ~taken).any():
-        run.point.costate[refused] = run.step.costate[refused]
+    run.take_costate(converged & ~taken)
 
 
 def _stop_broken(run: Run) -> None:

@@ -30,6 +30,7 @@ class Run:
         self.damping = self.zeros  # of the step in hand
         self.is_newton = self.nobody  # whether the step in hand is exact and undamped
         self.last_check = self.zeros + math.inf  # the decrease at the last convergence test
+        self.looked_indefinite = self.nobody  # whether a stationary point has seemed no minimum
         self._seen_noise = self.zeros
         self.stop(~self.cost.isfinite(), Status.NON_FINITE)
 
@@ -49,6 +50,11 @@ class Run:
     def move(self, size: Tensor, cost: Tensor, mask: Tensor) -> None:
         self.engine.advance(self.point, self.step, size, mask)
         self.cost = torch.where(mask, cost, self.cost)
+
+    def take_costate(self, mask: Tensor) -> None:
+        """Keep the step's costate although x stays: the next sweep is more accurate for it."""
+        if mask.any():
+            self.point.costate[mask] = self.step.costate[mask]
 
     def blame_rounding(self, failed: Tensor) -> Tensor:
         """Of the items whose step `failed`, those for which rounding explains it.

@@ -15,15 +15,12 @@ from torch import Tensor
 from .._kernels.linalg import times
 from .._paths.engine import Engine
 from .._paths.filtering import extended_filter
-from .loop import iterate
-from .methods import METHODS
 from .run import Run
 from .step_rules import LineSearch
+from .stiffness import with_exact_dynamics, with_softer_measurements
 
 _LOOSENING = 30.0  # times the process covariance
 _STIFF = 5.0  # cost of the filter's jumps for each unknown; a random walk gives 1/2
-_NEGLIGIBLE = 1e4  # mean squared whitened jump that loose steps could not remove
-_HARDENED_STEPS = 20
 _SUSPICIOUS = 3.0  # standard deviations above the expected cost
 
 
@@ -67,7 +64,9 @@ def _first(engine: Engine) -> Tensor:
         torch.ones_like(cost, dtype=torch.bool) if excess is None else ~(excess < _SUSPICIOUS)
     )
     for items, part in engine.parts(doubtful):
-        reserves = [_hardened(part, x[items]), *(_follow(part, recipe) for recipe in _RESERVES)]
+        eased = (ease(part, x[items]) for ease in (with_exact_dynamics, with_softer_measurements))
+        reserves = [_judged(part, other) for other in eased if other is not None]
+        reserves += [_follow(part, recipe) for recipe in _RESERVES]
         for other, other_cost in reserves:
             x[items] = torch.where((other_cost < cost[items])[:, None, None], other, x[items])
             cost[items] = torch.minimum(other_cost, cost[items])
@@ -96,23 +95,10 @@ def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:
     return run.point.x, run.cost.masked_fill(~usable, math.inf)
 
 
-def _hardened(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
-    """As `_follow`, from x, with the noises that are far too small to matter set to zero.
-
-    A variance like 1e-12 makes a valley that the cost only lets a step creep along. As a
-    constraint it is priced by its multiplier instead, and the minimum is almost the same.
-    """
-    problem = engine.problem
-    whitened = times(engine.whitening, engine.residual(x))[:, 1:].square().sum(1)
-    negligible = (whitened > _NEGLIGIBLE * problem.lengths) & whitened.isfinite()
-    if not negligible.any():
-        return x, torch.full_like(whitened[:, 0], math.inf)
-    root = problem.process_root * ~negligible[:, None, None]
-    run = Run(engine.on(problem.replace(process_root=root, singular=True)), x.clone(), 0.0)
-    run.active = run.active & negligible.any(1)
-    iterate(run, METHODS["auto"], _HARDENED_STEPS)
-    loose = Run(engine.on(problem.with_noise_scaled(_LOOSENING)), run.point.x, 0.0)
-    return run.point.x, loose.cost.masked_fill(~(loose.active & negligible.any(1)), math.inf)
+def _judged(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
+    """x and its cost, as `_follow` gives them."""
+    run = Run(engine.on(engine.problem.with_noise_scaled(_LOOSENING)), x, 0.0)
+    return x, run.cost.masked_fill(~run.active, math.inf)
 
 
 def _prior_mean(engine: Engine) -> Tensor:

@@ -27,8 +27,8 @@ _EXPLANATIONS = {
     Status.CONVERGED: ("a local minimum was reached", ""),
     Status.MAX_ITERATIONS: (
         "the iterations ran out",
-        "Raise max_iterations, or try more starts or another init or method. A variance that is "
-        "meant to be nothing converges faster as exactly 0.",
+        "Raise max_iterations, or try more starts or another init or method. A kink in the model "
+        "(ReLU, abs) slows convergence, and so does a tiny variance that could be exactly 0.",
     ),
     Status.STALLED: (
         "no step lowers the cost, although the derivatives predict that one should",

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .._kernels.linalg import times
 from .._paths.engine import Engine, Point
 from .directions import LARGEST_DAMPING
 from .run import Merit, Run
@@ -51,6 +50,7 @@ class LineSearch(StepRule):
         failed = failed | pending
         moved = run.active & ~failed
         run.move(size, cost, moved)
+        run.take_costate(failed & decrease.isfinite())
         run.size = size * moved
         self._crawled = (self._crawled + 1) * (size < _TINY_STEP)
         return (failed & ~run.blame_rounding(failed)) | (self._crawled >= _MOST_TINY_STEPS)
@@ -69,8 +69,8 @@ class LineSearch(StepRule):
 class CurvedSearch(LineSearch):
     """If the whole step fails, search along x + size * change + size^2 * bend.
 
-    Stiff nonlinear dynamics make the cost a narrow curved valley, which a straight step soon
-    leaves. The bend takes out the dynamics' error at the end of the step, at the price of a sweep.
+    Small noise on a nonlinear function makes the cost a narrow curved valley, which a straight step
+    soon leaves. The bend undoes the error at the end of the step, at the price of a sweep.
     """
 
     def _next_size(self, attempt: int, size: Tensor, gain: Tensor, pending: Tensor) -> Tensor:
@@ -87,11 +87,10 @@ class CurvedSearch(LineSearch):
         return size
 
     def _bend(self, engine: Engine, items: Tensor | slice) -> Tensor:
-        run, root = self.run, engine.root
+        run = self.run
         point = Point(run.point.x[items], run.point.costate[items])
-        expected = times(root, times(root.mT, run.step.costate[items]))
-        error = engine.residual(point.x + run.step.change[items]) - expected
-        bend = engine.adjoint(point, exact=False)(torch.zeros_like(error), error).change
+        errors = engine.errors_after(point.x, run.step.change[items], run.step.costate[items])
+        bend = engine.adjoint(point, exact=False)(*errors).change
         return torch.where(bend.isfinite().flatten(1).all(1)[:, None, None], bend, 0)
 
 

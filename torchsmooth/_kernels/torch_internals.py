@@ -41,6 +41,11 @@ def is_distribution_check(function: Any) -> bool:
     return function is getattr(torch, "_is_all_true", None)
 
 
+def uncompiled(function: Any) -> Any:
+    """The module inside a `torch.compile` wrapper, which would hide its signature and its calls."""
+    return getattr(function, "_orig_mod", function)
+
+
 def inside_transform() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is running."""
     active = getattr(torch._C, "_are_functorch_transforms_active", bool)

@@ -20,6 +20,7 @@ from .._problem.terms import Outputs
 from .evaluator import Evaluator, pieces
 
 _LIMIT = 40_000  # scalar operations in one trace; beyond it tensors are as fast, without the wait
+_WIDE = 100  # outputs of a row
 _ROWS = 2**13  # in a backward pass each row holds its own gradient of every parameter
 
 
@@ -109,7 +110,14 @@ class CompiledEvaluator(Evaluator):
         users = [f.example[1] for f in self.terms.functions[:2] if len(f.example) > 1]
         u = users[0].double()[None] if users else x.new_ones(1, problem.inputs.shape[2])
         if term.startswith("loss"):
-            return [x, u, torch.ones_like(problem.y[0, :1]), problem.noise[0, :1], self.constants]
+            return [
+                x,
+                u,
+                torch.ones_like(problem.y[0, :1]),
+                problem.noise[0, :1],
+                *[x] * (term == "loss_error"),
+                self.constants,
+            ]
         weighted = term in ("predict_pull", "predict_hessian")
         return [x, x if term == "mismatch" else u, *[x] * weighted, self.constants]
 
@@ -145,12 +153,17 @@ class _Map:
         outputs = program(*arguments, loops.shared(f"in{len(rows)}", shared.shape))
         for i, output in enumerate(outputs):
             once.store(f"out{i}", output)
-        self._kernel = Kernel(loops)
+        # Wide outputs are mostly zeros, and moving them out of SIMD lanes costs more than it saves.
+        self._wide = len(once.stores) > _WIDE
+        if self._wide:
+            once.stores = [entry for entry in once.stores if entry[2] != 0]
+        self._kernel = Kernel(loops, simd=not self._wide)
         self._shapes = [output.shape[1:] for output in outputs]
 
     def __call__(self, *arguments: Tensor) -> Outputs:
         count = len(arguments[0])
-        outputs = tuple(arguments[0].new_empty(count, *shape) for shape in self._shapes)
+        make = arguments[0].new_zeros if self._wide else arguments[0].new_empty
+        outputs = tuple(make(count, *shape) for shape in self._shapes)
         arrays = {f"in{i}": place(x.contiguous()) for i, x in enumerate(arguments)}
         arrays.update((f"out{i}", place(x)) for i, x in enumerate(outputs))
         if count:

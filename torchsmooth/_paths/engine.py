@@ -66,9 +66,20 @@ class Engine:
             if damping is not None:
                 damped = damping[items, None] * part.problem.live
                 diagonal(quadratic.curvature).add_(damped.unsqueeze(-1))
-            solution = self.solver.solve(quadratic)
+            solution = self._solve(quadratic, point.costate[items])
             step.change[items], step.costate[items] = solution.change, solution.costate
             step.summary[items, 0] = part._summarise(quadratic, solution, x, rounding)
+
+    def _solve(self, quadratic: Quadratic, costate: Tensor) -> Minimiser:
+        """Solve for the change of the costate, whose right-hand side vanishes at the minimum.
+
+        The solver's rounding error then only slows the last steps, and cannot move the answer.
+        """
+        jacobian, root, residual, _, gradient, _ = quadratic
+        gradient = gradient + costate - times(jacobian.mT, costate).roll(-1, 1)
+        residual = residual - times(root, times(root.mT, costate))
+        solution = self.solver.solve(quadratic._replace(gradient=gradient, residual=residual))
+        return solution._replace(costate=costate + solution.costate)
 
     def measure(self, point: Point, step: Step, size: Tensor | None, mask: Tensor) -> Tensor:
         """(B, 3) at x + size * change, or at x: the cost, sum(m * c) and sum(|m * c|).
@@ -156,6 +167,15 @@ class Engine:
         predicted = torch.cat([problem.prior_mean.expand(len(x), -1, -1), predicted], 1)
         return torch.where(problem.live.unsqueeze(-1), problem.terms.mismatch(x, predicted)[0], 0)
 
+    def errors_after(self, x: Tensor, change: Tensor, costate: Tensor) -> tuple[Tensor, Tensor]:
+        """What linearising at x misses at x + change, as a gradient and a residual (B, T, d).
+
+        `costate` is the one that the linear model gives there.
+        """
+        expected = times(self.root, times(self.root.mT, costate))
+        (gradient,) = self.at_observations("loss_error", x, change)
+        return gradient, self.residual(x + change) - expected
+
     def plain_costate(self, x: Tensor) -> Tensor:
         """Q^-1 times the residual: the costate of the cost's own Hessian, if Q is regular."""
         return times(self.whitening.mT, times(self.whitening, self.residual(x))).contiguous()
@@ -177,12 +197,11 @@ class Engine:
         outputs = self.evaluate(term, rows.gather(x[:, :-1]), *map(rows.gather, later))
         return [rows.scatter(output) for output in outputs]
 
-    def at_observations(self, term: str, x: Tensor) -> list[Tensor]:
-        """A term of (x[k], u[k], y[k], noise[k]), as (B, T, ...); zero where nothing is seen."""
+    def at_observations(self, term: str, x: Tensor, *more: Tensor) -> list[Tensor]:
+        """A term of (x, u, y, noise, more) by row, as (B, T, ...); zero where nothing is seen."""
         problem, rows = self.problem, self.problem.observations
-        outputs = self.evaluate(
-            term, *map(rows.gather, (x, problem.inputs, problem.y, problem.noise))
-        )
+        arguments = x, problem.inputs, problem.y, problem.noise, *more
+        outputs = self.evaluate(term, *map(rows.gather, arguments))
         return [rows.scatter(output) for output in outputs]
 
     def parts(self, mask: Tensor | None = None) -> Iterator[tuple[Tensor | slice, Engine]]:

@@ -126,7 +126,8 @@ class _Stage(NamedTuple):
     slope: Array  # (I + S Q)^-1 s
 
 
-def _backward(row: Row, exact: bool, adjoint: bool = False) -> _Stage:
+def _backward(row: Row, exact: bool, known: Array, adjoint: bool = False) -> _Stage:
+    """The slope is that for the costate's change from `known`, as in `Engine._solve`."""
     d, sweep = row.size, row.loops.add_pass(backward=True)
     x, previous = row.vector("x"), row.vector("x", previous=True)
     if exact:
@@ -139,7 +140,7 @@ def _backward(row: Row, exact: bool, adjoint: bool = False) -> _Stage:
         g, e = row.vector("gradient"), row.vector("residual")
     W = W + diag(array([row.loops.load("damping")] * d))
     later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
-    V = np.column_stack([mirrored(later + W), later_slope + g])
+    V = np.column_stack([mirrored(later + W), later_slope + g + known])
     LV = row.L.T @ V
     U, reciprocals = _factor(row.L, LV[:, :d])
     # The stage is L^-T M^-1 L' V, which does not cancel however large S Q is.
@@ -149,7 +150,8 @@ def _backward(row: Row, exact: bool, adjoint: bool = False) -> _Stage:
     stage = solve_upper(row.L.T, row.reciprocals, gains)
     precision, slope = mirrored(stage[:, :d]), stage[:, d]
     sweep.update(later, where(row.live, F.T @ (precision @ F) - hessian, 0.0))
-    sweep.update(later_slope, where(row.live, F.T @ (slope - precision @ e), 0.0))
+    pull = slope - precision @ (e - row.L @ (row.L.T @ known)) - known
+    sweep.update(later_slope, where(row.live, F.T @ pull, 0.0))
     return _Stage(sweep, F, e, g, W, rounding, U, reciprocals, precision, slope)
 
 
@@ -168,7 +170,8 @@ def _conditioned(L: Array, U: Array, reciprocals: Array) -> Array:
 
 def propose(row: Row, exact: bool, adjoint: bool) -> Loops:
     """A pivot that is not positive turns the whole step into NaN, and so its predicted decrease."""
-    stage = _backward(row, exact, adjoint)
+    known = zeros(row.size) if adjoint else row.vector("costate")
+    stage = _backward(row, exact, known, adjoint)
     back, free, size = stage.sweep, 1.0 - row.constrained, apply("abs", row.vector("x"))
     ulp = 0.5 * _EPS**2 * size * size
     bent = ulp * apply("abs", stage.W.diagonal())
@@ -183,10 +186,10 @@ def propose(row: Row, exact: bool, adjoint: bool) -> Loops:
 
     sweep = row.loops.add_pass()
     previous = sweep.carry((row.size,))
-    predicted = where(row.first, 0.0, F @ previous) - e
-    costate = -(precision @ predicted + slope)
-    noise = row.L.T @ costate
-    change = predicted + row.L @ noise
+    predicted = where(row.first, 0.0, F @ previous) - (e - row.L @ (row.L.T @ known))
+    added = -(precision @ predicted + slope)
+    change, costate = predicted + row.L @ (row.L.T @ added), known + added
+    noise = row.L.T @ known + row.L.T @ added
     sweep.update(previous, change)
     sweep.store("change", where(row.live, change, 0.0))
     sweep.store("new_costate", where(row.live, costate, 0.0))
@@ -217,7 +220,7 @@ def _violation(row: Row, sweep: Pass, F: Array, e: Array, whitened: Array) -> Ar
 
 
 def marginals(row: Row, exact: bool) -> Loops:
-    stage = _backward(row, exact)
+    stage = _backward(row, exact, zeros(row.size))
     log_determinant = -sum(
         apply("log", np.prod(stage.reciprocals[i : i + 4])) for i in range(0, row.size, 4)
     )

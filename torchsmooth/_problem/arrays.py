@@ -95,6 +95,8 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def preview(value: Tensor) -> str:
+    if value.is_meta:
+        return f"shape {tuple(value.shape)}"
     if value.numel() > 16:
         return f"shape {tuple(value.shape)}, starting {preview(value.flatten()[:6])}"
     return np.array2string(np.array(value.tolist()), precision=6, separator=", ").replace("\n", "")

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._kernels.torch_internals import uncompiled
 from .modes import Adapter, Recorder
 
 
@@ -34,7 +35,7 @@ class Function:
     """
 
     def __init__(self, name: str, function: Callable[..., Any], *example: Tensor) -> None:
-        self.name, self.function, self.example = name, function, example
+        self.name, self.function, self.example = name, uncompiled(function), example
         self._replacements: dict[int, Tensor] = {}
         self._record()
         if not self.identity.checked:
@@ -181,7 +182,7 @@ def required_arguments(name: str, function: Any, most: int) -> int:
     """How many positional arguments a module or function cannot do without."""
     if not callable(function):
         raise TypeError(f"{name}: expected a module or function, got {type(function).__name__}")
-    function = getattr(function, "_orig_mod", function)  # a torch.compile wrapper hides it
+    function = uncompiled(function)
     target = function.forward if isinstance(function, nn.Module) else function
     if schema := getattr(target, "schema", None):  # TorchScript
         return sum(a.name != "self" and not a.has_default_value() for a in schema.arguments)

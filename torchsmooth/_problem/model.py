@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from .angles import as_indices, within
-from .arrays import as_tensor, check_finite, hold
+from .arrays import as_tensor, check_finite, hold, preview
 from .assemble import Model
 from .covariance import LearnableCovariance, check_constant
 from .functions import required_arguments
@@ -87,6 +88,15 @@ class StateSpaceModel(Model):
         `prior_mean`. The dtype and device are those of `prior_mean`. No gradient is recorded.
         """
         return simulate(self, steps, batch_shape, inputs, generator)
+
+    def extra_repr(self) -> str:
+        """The parts that are not modules."""
+        parts = ((name, getattr(self, name)) for name in ("dynamics", "observation", *_PARTS))
+        return "\n".join(
+            f"{name}={preview(x) if isinstance(x, Tensor) else getattr(x, '__name__', x)}"
+            for name, x in parts
+            if not isinstance(x, Module)
+        )
 
     def _check_constants(self) -> None:
         size = self.prior_mean.shape[-1] if self.prior_mean.ndim else 1

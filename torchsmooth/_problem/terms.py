@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
-from .._kernels.linalg import identity
+from .._kernels.linalg import identity, times
 from .angles import wrap
 from .functions import Function
 from .noise.base import Penalty
@@ -93,6 +93,13 @@ class Terms:
         """The gradient, the Hessian (N, d, d) and `_rounding`."""
         gradient, pull, residual = vjp(lambda x: self._gradient(x, u, y, p), x, has_aux=True)
         return gradient, _pull_basis(pull, x)[0], self._rounding(residual, y, p)
+
+    def loss_error(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor, change: Tensor) -> Outputs:
+        """The Gauss-Newton gradient (N, d) of what the residual's linearisation misses."""
+        residual, jacobian = _jacobian(lambda x: self._residual(x, u, y, p), x)
+        jacobian = torch.where(y.isnan().unsqueeze(-1), 0, jacobian)
+        missed = self._residual(x + change, u, y, p) - residual - times(jacobian, change)
+        return (times(jacobian.mT, self.penalty.weight(residual, y, p) * missed),)
 
     def _residual(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor) -> Tensor:
         return self.penalty.residual(self.observe(x, u)[0], y, p)

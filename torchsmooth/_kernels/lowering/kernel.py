@@ -30,15 +30,15 @@ def place(tensor: Tensor) -> Place:
 class Kernel:
     """Compiles itself on first use: once for single items and once for SIMD groups of them."""
 
-    def __init__(self, loops: Loops) -> None:
-        self._loops = loops
+    def __init__(self, loops: Loops, simd: bool = True) -> None:
+        self._loops, self._simd = loops, simd
         loops.schedule()
         self._slots = sum(len(one.kept) for one in loops.passes)
         self._variants: dict[int, tuple[machine_code.Entry, list[str], int]] = {}
 
     def __call__(self, items: Any, steps: int, arrays: Mapping[str, Place]) -> None:
         """Run on `items`, a contiguous NumPy vector of int64."""
-        wide = len(items) > 1 and self._slots * steps * _LANES <= _MOST_SCRATCH
+        wide = self._simd and len(items) > 1 and self._slots * steps * _LANES <= _MOST_SCRATCH
         lanes = _LANES if wide else 1
         entry, names, work = self._variants.get(lanes) or self._compile(lanes)
         words = [steps]

@@ -11,6 +11,7 @@ from ..machine_code import ENTRY
 from .expression import LIBRARY_CALLS, TRUTHS, Expr
 from .loops import Loops, Pass
 
+_LONGEST_BLOCK = 1200  # instructions
 _INSTRUCTIONS = {
     "add": "fadd contract",
     "sub": "fsub contract",
@@ -33,6 +34,7 @@ class Writer:
         self.lanes = lanes
         self.real, self.truth = f"<{lanes} x double>", f"<{lanes} x i1>"
         self.lines: list[str] = []
+        self.block_start = 0
         self.declarations: set[str] = set()
         self.names: dict[Any, str] = {}
         bodies = loops.schedule()
@@ -111,17 +113,26 @@ class Writer:
             "%scratch", self._emit(f"mul i64 {self.row}, {len(self.slots)}"), self.real
         )
         later_of = {value: later for later, value in one.kept.items()}
+        read = {node.label[0] for node in body if node.op in ("load", "previous")}
+        early: dict[Any, list[tuple[str, int]]] = {}  # stored at once, to free the register
+        for name, column, value in one.stores:
+            if name not in read and type(value) is Expr:
+                early.setdefault(value, []).append((name, column))
         for node in body:
+            self._limit_block()
             if node.args and node not in self.names:
                 self.names[node] = self._compute(node)
             if node in later_of:
                 slot = self._offset(self.stash, self.slots[later_of[node]], self.real)
                 self.lines.append(f"store {self.real} {self._real(node)}, ptr {slot}, align 8")
+            for name, column in early.get(node, ()):
+                self._scatter(self._pointers(name, "load"), column, self._real(node))
         for variable, (first, value) in one.carried.items():
             choices = f"[{self._real(first)}, %before{n}], [{self._real(value)}, %latch{n}]"
             self.lines[phis[variable]] += f"phi {self.real} {choices}"
-        # Every value is read before any is stored, so that an array can be updated in place.
-        stores = [(name, column, self._real(value)) for name, column, value in one.stores]
+        # An array that is updated in place is written only after all of it has been read.
+        late = [entry for entry in one.stores if entry[0] in read or type(entry[2]) is not Expr]
+        stores = [(name, column, self._real(value)) for name, column, value in late]
         totals = [(name, column, self._real(value)) for name, column, value in one.totals]
         for name, column, value in stores:
             self._scatter(self._pointers(name, "load"), column, value)
@@ -131,6 +142,13 @@ class Writer:
         for name, column, value in totals:
             self._scatter(self.starts[name], column, value)
         self.lines += [f"br label %before{n + 1}"]
+
+    def _limit_block(self) -> None:
+        """LLVM's time grows faster than a block's length, so cut it by a branch that it keeps."""
+        if len(self.lines) > self.block_start + _LONGEST_BLOCK:
+            self.block_start = cut = len(self.lines)
+            always = self._emit(f"icmp ne i64 {self.steps}, -{cut}")
+            self.lines += [f"br i1 {always}, label %cut{cut}, label %done, !prof !0", f"cut{cut}:"]
 
     def _pointers(self, name: str, op: str) -> list[str]:
         """Each lane's pointer to this row of an array, or to the one before."""

@@ -32,6 +32,10 @@ class Gaussian(Penalty):
     def covariance(self, p: Tensor) -> Tensor:
         return torch.diag_embed(p[:, 0] ** -2)
 
+    def widened(self, p: Tensor, factor: Tensor) -> Tensor:
+        """The numbers for `factor` times the covariance."""
+        return p / factor.sqrt()
+
 
 class CorrelatedGaussian(Gaussian):
     """p (N, m, m) is the covariance. A partly missing row uses the observed components' block."""
@@ -50,6 +54,9 @@ class CorrelatedGaussian(Gaussian):
 
     def covariance(self, p: Tensor) -> Tensor:
         return p
+
+    def widened(self, p: Tensor, factor: Tensor) -> Tensor:
+        return p * factor
 
 
 def bind(cov: Tensor, angles: tuple[int, ...], learned: bool) -> tuple[Gaussian, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -50,9 +51,17 @@ class LikelihoodPenalty(Penalty):
         return torch.zeros_like(y)
 
     def sample(self, z: Tensor, p: Tensor, generator: torch.Generator | None) -> Tensor:
+        """All rows at once if `fn` gives them the laws that it gives single rows."""
+        valid = p[:, 0].expand_as(z)
+        with contextlib.suppress(RuntimeError, ValueError, IndexError):
+            with Adapter(z.dtype, {}):
+                law = self.law(z).expand(z.shape)
+                density = law.log_prob(valid)
+            if torch.allclose(density, self.log_density(z, valid), equal_nan=True):
+                return draw(law, generator).to(z.dtype)
         with Adapter(z.dtype, {}):
-            law = self.law(z)
-        return draw(law.expand(z.shape), generator).to(z.dtype)
+            laws = [self.law(row).expand(row.shape) for row in z]
+        return torch.stack([draw(law, generator) for law in laws]).to(z.dtype)
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -98,7 +107,7 @@ class Likelihood(ObservationNoise):
                 "observation_noise: expected the Likelihood's fn to return a "
                 f"torch.distributions.Distribution, got {type(law).__name__}"
             )
-        if law.event_shape or law.batch_shape != z.shape:
+        if law.event_shape or law.batch_shape not in (z.shape, z.squeeze().shape):
             raise ValueError(
                 f"observation_noise: expected an elementwise distribution of batch shape "
                 f"{tuple(z.shape)}, got batch shape {tuple(law.batch_shape)} and event shape "
