@@ -31,7 +31,7 @@ _EXPLANATIONS = {
         "(ReLU, abs) slows convergence, and so does a tiny variance that could be exactly 0.",
     ),
     Status.STALLED: (
-        "no step lowers the cost, although the derivatives predict that one should",
+        "steps lower the cost by little or nothing of what the derivatives predict",
         "Look for a kink or jump in the model (ReLU, abs, clamp, an angle that is not marked as "
         "one) or a state at the edge of its domain, and write it smoothly.",
     ),

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .._paths.engine import Engine, Point
 from .directions import LARGEST_DAMPING
 from .run import Merit, Run
 
@@ -28,7 +27,7 @@ class LineSearch(StepRule):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._crawled = run.zeros  # tiny steps in a row
+        self._crawled = run.zeros
 
     def take(self) -> Tensor:
         run = self.run
@@ -76,22 +75,15 @@ class CurvedSearch(LineSearch):
     def _next_size(self, attempt: int, size: Tensor, gain: Tensor, pending: Tensor) -> Tensor:
         run = self.run
         if attempt == 0:
-            self._curves = [
-                (items, run.step.change[items].clone(), self._bend(part, items))
-                for items, part in run.engine.parts(pending)
-            ]
+            self._items = items = pending.nonzero()[:, 0]
+            bend = run.engine.bend(run.point, run.step, pending)
+            usable = bend.sum((1, 2), keepdim=True).isfinite()
+            self._straight, self._bend = run.step.change[items], torch.where(usable, bend, 0)
         else:
             size = super()._next_size(attempt, size, gain, pending)
-        for items, change, bend in self._curves:
-            run.step.change[items] = change + size[items, None, None] * bend
+        share = size[self._items, None, None]
+        run.step.change[self._items] = self._straight + share * self._bend
         return size
-
-    def _bend(self, engine: Engine, items: Tensor | slice) -> Tensor:
-        run = self.run
-        point = Point(run.point.x[items], run.point.costate[items])
-        errors = engine.errors_after(point.x, run.step.change[items], run.step.costate[items])
-        bend = engine.adjoint(point, exact=False)(*errors).change
-        return torch.where(bend.isfinite().flatten(1).all(1)[:, None, None], bend, 0)
 
 
 class FullStep(LineSearch):

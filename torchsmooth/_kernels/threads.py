@@ -4,8 +4,11 @@ Plain threads, since the kernels release the GIL. Unlike OpenMP's they survive a
 callers can use them at once.
 """
 
+import contextlib
+import ctypes
 import functools
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -42,7 +45,14 @@ def run(
         for begin in pieces:
             entry(table, address, begin, min(begin + piece, count))
 
-    others = [_pool(os.getpid()).submit(drain, keep) for _ in range(threads - 1)]
+    def assist(processors: set[int] | None) -> None:
+        if processors:
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(0, processors)  # of this pool thread alone
+        drain(keep)
+
+    elsewhere = _other_processors() if threads > 1 else None
+    others = [_pool(os.getpid()).submit(assist, elsewhere) for _ in range(threads - 1)]
     try:
         drain(keep)
     finally:
@@ -51,6 +61,18 @@ def run(
         for other in others:
             if not other.cancel():
                 other.result()
+
+
+def _other_processors() -> set[int] | None:
+    """Linux tends to wake a thread on its waker's core, where a short task never gets to overlap."""
+    if sys.platform != "linux":
+        return None
+    return os.sched_getaffinity(0) - {_libc().sched_getcpu()}
+
+
+@functools.cache
+def _libc() -> Any:
+    return ctypes.CDLL(None)
 
 
 def _scratch(size: int) -> tuple[Any, int]:

@@ -108,6 +108,17 @@ class Engine:
         costate = torch.lerp(point.costate, step.costate, size)
         torch.where(moved, costate, point.costate, out=point.costate)
 
+    def bend(self, point: Point, step: Step, mask: Tensor) -> Tensor:
+        """(masked items, T, d): the move that undoes what the linear model misses after the step."""
+        bends = []
+        for items, part in self.parts(mask):
+            x, change = point.x[items], step.change[items]
+            expected = times(part.root, times(part.root.mT, step.costate[items]))
+            (gradient,) = part.at_observations("loss_error", x, change)
+            errors = {"gradient": gradient, "residual": part.residual(x + change) - expected}
+            bends.append(self.solver.solve(part.linearise(x, None)[0]._replace(**errors)).change)
+        return torch.cat(bends)
+
     def adjoint(self, point: Point, exact: bool) -> Callable[[Tensor, Tensor], Minimiser]:
         """A solver with the curvature at `point`, for another gradient and residual (B, T, d).
 
@@ -166,15 +177,6 @@ class Engine:
             (predicted,) = self.at_transitions("predict", x)
         predicted = torch.cat([problem.prior_mean.expand(len(x), -1, -1), predicted], 1)
         return torch.where(problem.live.unsqueeze(-1), problem.terms.mismatch(x, predicted)[0], 0)
-
-    def errors_after(self, x: Tensor, change: Tensor, costate: Tensor) -> tuple[Tensor, Tensor]:
-        """What linearising at x misses at x + change, as a gradient and a residual (B, T, d).
-
-        `costate` is the one that the linear model gives there.
-        """
-        expected = times(self.root, times(self.root.mT, costate))
-        (gradient,) = self.at_observations("loss_error", x, change)
-        return gradient, self.residual(x + change) - expected
 
     def plain_costate(self, x: Tensor) -> Tensor:
         """Q^-1 times the residual: the costate of the cost's own Hessian, if Q is regular."""

@@ -23,7 +23,7 @@ class FusedEngine(Engine):
     ) -> None:
         if len(items := _items(mask)):
             given = {} if damping is None else {"damping": damping}
-            self._run((sweeps.propose, exact, False), items, self._places(point, step), **given)
+            self._run((sweeps.propose, exact), items, self._places(point, step), **given)
 
     def measure(self, point: Point, step: Step, size: Tensor | None, mask: Tensor) -> Tensor:
         totals = point.x.new_zeros(len(mask), 3)
@@ -36,11 +36,16 @@ class FusedEngine(Engine):
         if len(items := _items(mask)):
             self._run((sweeps.advance,), items, self._places(point, step), size=size)
 
+    def bend(self, point: Point, step: Step, mask: Tensor) -> Tensor:
+        items, bend = _items(mask), _large(*point.x.shape)
+        self._run((sweeps.bend,), items, self._places(point, step), bend=bend)
+        return torch.from_numpy(bend.numpy()[items])
+
     def adjoint(self, point: Point, exact: bool) -> Callable[[Tensor, Tensor], Minimiser]:
         def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
             step = Step(point.x)
             given = {"gradient": gradient.contiguous(), "residual": residual.contiguous()}
-            self._run((sweeps.propose, exact, True), None, self._places(point, step), **given)
+            self._run((sweeps.adjoint, exact), None, self._places(point, step), **given)
             return Minimiser(step.change, step.costate, ~step.decrease.isnan())
 
         return solve

@@ -17,7 +17,11 @@ SOLVERS: dict[str, Any] = {"sequential": sequential, "parallel": parallel, "dens
 _WORTH_COMPILING = 400  # rows, over all calls with one model
 _ROWS_A_CALL = 40  # what the fixed cost of a call on tensors is worth
 _LARGEST_FUSED = 12  # state size; the unrolled sweep grows with its cube
-_TERMS = ("predict_hessian", "loss_exact", "predict_jacobian", "loss_safe", "predict", "loss")
+# The largest come first, so that a refusal is quick.
+_TERMS = (
+    *("predict_hessian", "loss_exact", "predict_jacobian", "loss_safe"),
+    *("loss_error", "predict", "loss", "mismatch"),
+)
 
 
 class Route(NamedTuple):
@@ -64,7 +68,7 @@ def _compile(problem: Problem) -> CompiledEvaluator:
                 "torch.from_numpy or a nested torch.func transform), so a trace could go stale"
             )
     evaluate = CompiledEvaluator(problem, library_for(problem))
-    for term in (*_TERMS, "mismatch"):
+    for term in _TERMS:
         try:
             evaluate.program(term)
         except LoweringError as error:

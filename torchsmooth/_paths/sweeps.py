@@ -77,10 +77,9 @@ class Row:
         value, *derivatives = self.term(name, previous, self.u, *weights)
         return [where(self.first, self.vector("prior_mean"), value), *derivatives]
 
-    def observation(self, name: str, x: Array) -> list[Array]:
-        return [
-            where(self.seen, part, 0.0) for part in self.term(name, x, self.u, self.y, self.noise)
-        ]
+    def observation(self, name: str, x: Array, *more: Array) -> list[Array]:
+        parts = self.term(name, x, self.u, self.y, self.noise, *more)
+        return [where(self.seen, part, 0.0) for part in parts]
 
     def whiten(self, residual: Array) -> Array:
         return solve_lower(self.L, self.reciprocals, residual)
@@ -126,8 +125,13 @@ class _Stage(NamedTuple):
     slope: Array  # (I + S Q)^-1 s
 
 
-def _backward(row: Row, exact: bool, known: Array, adjoint: bool = False) -> _Stage:
-    """The slope is that for the costate's change from `known`, as in `Engine._solve`."""
+def _backward(
+    row: Row, exact: bool, known: Array, right: tuple[Array, Array] | None = None
+) -> _Stage:
+    """The slope is that for the costate's change from `known`, as in `Engine._solve`.
+
+    `right` replaces the model's own g and e.
+    """
     d, sweep = row.size, row.loops.add_pass(backward=True)
     x, previous = row.vector("x"), row.vector("x", previous=True)
     if exact:
@@ -136,8 +140,7 @@ def _backward(row: Row, exact: bool, known: Array, adjoint: bool = False) -> _St
         (predicted, F), hessian = row.transition("predict_jacobian", previous), zeros(d, d)
     (e,) = row.term("mismatch", x, predicted)
     g, W, rounding = row.observation("loss_exact" if exact else "loss_safe", x)
-    if adjoint:
-        g, e = row.vector("gradient"), row.vector("residual")
+    g, e = right or (g, e)
     W = W + diag(array([row.loops.load("damping")] * d))
     later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
     V = np.column_stack([mirrored(later + W), later_slope + g + known])
@@ -168,43 +171,71 @@ def _conditioned(L: Array, U: Array, reciprocals: Array) -> Array:
     return mirrored(half.T @ (half * reciprocals[:, None]))
 
 
-def propose(row: Row, exact: bool, adjoint: bool) -> Loops:
-    """A pivot that is not positive turns the whole step into NaN, and so its predicted decrease."""
-    known = zeros(row.size) if adjoint else row.vector("costate")
-    stage = _backward(row, exact, known, adjoint)
-    back, free, size = stage.sweep, 1.0 - row.constrained, apply("abs", row.vector("x"))
-    ulp = 0.5 * _EPS**2 * size * size
-    bent = ulp * apply("abs", stage.W.diagonal())
-    floor = free * ulp * row.reciprocals * row.reciprocals + where(
-        apply("lt", bent, 1.0), bent, 0.0
-    )
-    floor = sum(floor) + _EPS**2 * stage.rounding[0]
-    F, e, g, precision, slope, floor, rounding = map(
-        back.keep,
-        (stage.F, stage.e, stage.g, stage.precision, stage.slope, floor, stage.rounding[1]),
-    )
+class _Move(NamedTuple):
+    """What the forward pass finds at a row."""
 
+    sweep: Pass
+    change: Array
+    costate: Array
+    whitened: Array  # e
+    decrease: Array  # up to this row; NaN if any pivot was not positive
+
+
+def _forward(row: Row, stage: _Stage, known: Array) -> _Move:
+    parts = stage.F, stage.e, stage.g, stage.precision, stage.slope
+    F, e, g, precision, slope = map(stage.sweep.keep, parts)
     sweep = row.loops.add_pass()
     previous = sweep.carry((row.size,))
     predicted = where(row.first, 0.0, F @ previous) - (e - row.L @ (row.L.T @ known))
     added = -(precision @ predicted + slope)
     change, costate = predicted + row.L @ (row.L.T @ added), known + added
-    noise = row.L.T @ known + row.L.T @ added
     sweep.update(previous, change)
-    sweep.store("change", where(row.live, change, 0.0))
-    sweep.store("new_costate", where(row.live, costate, 0.0))
-
-    whitened = row.whiten(e)
+    whitened, noise = row.whiten(e), row.L.T @ known + row.L.T @ added
     moved = whitened * where(row.constrained, -costate, noise - whitened)
     decrease = row.total(sweep, -0.5 * (g @ change + sum(moved)))
-    if adjoint:
-        sweep.store_last("summary", decrease)
-        return row.loops
-    floor = row.total(sweep, floor)
-    first_order = size @ apply("abs", costate) + (free * whitened) @ whitened + rounding
-    hidden = floor + 2 * _EPS * row.total(sweep, first_order)
-    violation = _violation(row, sweep, F, e, whitened) if row.layout.singular else 0.0
-    sweep.store_last("summary", [decrease, floor, hidden, violation])
+    change, costate = (where(row.live, part, 0.0) for part in (change, costate))
+    return _Move(sweep, change, costate, whitened, decrease)
+
+
+def propose(row: Row, exact: bool) -> Loops:
+    known = row.vector("costate")
+    stage = _backward(row, exact, known)
+    sweep, change, costate, whitened, decrease = _forward(row, stage, known)
+    sweep.store("change", change)
+    sweep.store("new_costate", costate)
+
+    free, size, keep = 1.0 - row.constrained, apply("abs", row.vector("x")), stage.sweep.keep
+    ulp = 0.5 * _EPS**2 * size * size
+    bent = ulp * apply("abs", stage.W.diagonal())
+    floor = free * ulp * row.reciprocals * row.reciprocals
+    floor = sum(floor + where(apply("lt", bent, 1.0), bent, 0.0)) + _EPS**2 * stage.rounding[0]
+    floor = row.total(sweep, keep(floor))
+    first_order = size @ apply("abs", costate) + (free * whitened) @ whitened
+    noise = floor + 2 * _EPS * row.total(sweep, first_order + keep(stage.rounding[1]))
+    violation = 0.0
+    if row.layout.singular:
+        violation = _violation(row, sweep, keep(stage.F), keep(stage.e), whitened)
+    sweep.store_last("summary", [decrease, floor, noise, violation])
+    return row.loops
+
+
+def adjoint(row: Row, exact: bool) -> Loops:
+    nothing, right = zeros(row.size), (row.vector("gradient"), row.vector("residual"))
+    move = _forward(row, _backward(row, exact, nothing, right), nothing)
+    move.sweep.store("change", move.change)
+    move.sweep.store("new_costate", move.costate)
+    move.sweep.store_last("summary", move.decrease)
+    return row.loops
+
+
+def bend(row: Row) -> Loops:
+    x, change, nothing = row.vector("x"), row.vector("change"), zeros(row.size)
+    before = row.vector("x", previous=True) + row.vector("change", previous=True)
+    (e,) = row.term("mismatch", x + change, *row.transition("predict", before))
+    (g,) = row.observation("loss_error", x, change)
+    right = g, e - row.L @ (row.L.T @ row.vector("new_costate"))
+    move = _forward(row, _backward(row, False, nothing, right), nothing)
+    move.sweep.store("bend", move.change)
     return row.loops
 
 
