@@ -118,3 +118,11 @@ def test_huge_damping_is_not_convergence(path, method):
     wide = 1e14  # the first damping, 100, dwarfs this curvature
     model = walk(process_noise=wide, observation_noise=wide, prior_cov=wide)
     close(ts.smooth(model, [1e7], init=0.0, method=method, **path).mean, 5e6)
+
+
+def test_auto_follows_the_curved_valley_of_a_precise_range(path):
+    motion = ts.models.ConstantVelocity(1.0)
+    sensor, noise = ts.models.Ranges([[30.0, 0.0]]), motion.process_noise(0.1)
+    model = ts.StateSpaceModel(motion, sensor, noise, 1e-2, [0, 0, 0, 1], 1.0)
+    y = model.simulate(20, (8,), generator=seeded())[1]
+    assert ts.smooth(model, y, max_iterations=40, **path).converged.all()

@@ -8,6 +8,7 @@ from torch import Tensor
 from .run import Run
 
 LARGEST_DAMPING = 1e32  # the paper stops at 1e16, which is too little for a state in small units
+_SHORT_STEP = 0.2
 
 
 class Direction:
@@ -80,14 +81,19 @@ class Hybrid(Direction):
         super().__init__(run)
         self._linear = run.engine.is_linear()  # then both steps are the same
         self._fast_below = run.zeros + math.inf
+        self._indefinite, self._proposals = run.nobody, 0
 
     def propose(self, mask: Tensor) -> None:
         run = self.run
         slow = mask if self._linear else mask & (run.cost >= self._fast_below)
         newton = slow & ~(run.is_newton & (run.size == 0))
+        self._proposals += 1
+        if self._proposals % 4:  # a short step seldom leaves a region of negative curvature
+            newton = newton & ~(self._indefinite & (run.size < _SHORT_STEP))
         self._fast_below = torch.where(mask, run.cost - 0.2 * run.cost.abs(), self._fast_below)
         run.engine.propose(run.point, run.step, newton, exact=True)
         run.is_newton = torch.where(mask, newton & run.descends(), run.is_newton)
+        self._indefinite = slow & ~run.is_newton
         run.engine.propose(run.point, run.step, mask & ~run.is_newton, exact=False)
 
     def has_another_try(self) -> Tensor:

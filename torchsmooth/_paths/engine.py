@@ -103,10 +103,10 @@ class Engine:
 
     def advance(self, point: Point, step: Step, size: Tensor, mask: Tensor) -> None:
         """Move the point, in place, by `size` (B,) of the step."""
-        moved, size = mask[:, None, None], size[:, None, None]
-        torch.where(moved, point.x + size * step.change, point.x, out=point.x)
-        costate = torch.lerp(point.costate, step.costate, size)
-        torch.where(moved, costate, point.costate, out=point.costate)
+        items = mask.nonzero()[:, 0]
+        size = size[items, None, None]
+        point.x.index_add_(0, items, size * step.change[items])
+        point.costate[items] = torch.lerp(point.costate[items], step.costate[items], size)
 
     def bend(self, point: Point, step: Step, mask: Tensor) -> Tensor:
         """(masked items, T, d): the move that undoes what the linear model misses after the step."""

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._problem.terms import Outputs, Terms
 
-_CPU_ENTRIES = 2**17  # states times components at once: intermediates stay bounded, and in cache
+_CPU_ENTRIES = 2**18  # states times components at once: intermediates stay bounded, and in cache
 _DEVICE_ENTRIES = 2**22
 
 
