@@ -64,7 +64,7 @@ def run(
 
 
 def _other_processors() -> set[int] | None:
-    """Linux tends to wake a thread on its waker's core, where a short task never gets to overlap."""
+    """Linux tends to wake a thread on its waker's core, where a short task cannot overlap."""
     if sys.platform != "linux":
         return None
     return os.sched_getaffinity(0) - {_libc().sched_getcpu()}

@@ -109,7 +109,7 @@ class Engine:
         point.costate[items] = torch.lerp(point.costate[items], step.costate[items], size)
 
     def bend(self, point: Point, step: Step, mask: Tensor) -> Tensor:
-        """(masked items, T, d): the move that undoes what the linear model misses after the step."""
+        """(masked items, T, d): the move that undoes what the step's linear model misses."""
         bends = []
         for items, part in self.parts(mask):
             x, change = point.x[items], step.change[items]
