@@ -115,8 +115,9 @@ class Engine:
             x, change = point.x[items], step.change[items]
             expected = times(part.root, times(part.root.mT, step.costate[items]))
             (gradient,) = part.at_observations("loss_error", x, change)
-            errors = {"gradient": gradient, "residual": part.residual(x + change) - expected}
-            bends.append(self.solver.solve(part.linearise(x, None)[0]._replace(**errors)).change)
+            residual = part.residual(x + change) - expected
+            quadratic = part.linearise(x, None)[0]._replace(gradient=gradient, residual=residual)
+            bends.append(self.solver.solve(quadratic).change)
         return torch.cat(bends)
 
     def adjoint(self, point: Point, exact: bool) -> Callable[[Tensor, Tensor], Minimiser]:
