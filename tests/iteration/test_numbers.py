@@ -182,7 +182,8 @@ def test_every_method_flags_a_bad_item(path, method):
 
 
 @pytest.mark.parametrize(
-    ("observation", "noise"), [(lambda x: x.sum(), 1e-14), (lambda x: x[0] + 0.2 * x[1] ** 2, 1e-9)]
+    ("observation", "noise"),
+    [(torch.sum, 1e-12), (lambda x: x[1], 1e-13), (lambda x: x[0] + 0.2 * x[1] ** 2, 1e-10)],
 )
 def test_a_near_exact_measurement_that_mixes_components(route, observation, noise):
     y = curved(observation=observation, observation_noise=1e-8).simulate(20, generator=seeded())[1]

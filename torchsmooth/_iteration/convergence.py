@@ -9,7 +9,7 @@ from .directions import Direction
 from .run import Merit, Run
 from .status import Status
 
-_HARMLESS_FLOOR = 1e-3  # a rounding floor below this is accepted without trying to beat it
+_HARMLESS = 1e-3  # a decrease that moves no state by over a twentieth of its standard deviation
 
 
 def settle(run: Run, direction: Direction, may_move: bool) -> None:
@@ -19,6 +19,8 @@ def settle(run: Run, direction: Direction, may_move: bool) -> None:
         return
     near = _is_small(run)
     if direction.finds_map:
+        if not run.engine.problem.singular:  # only rounding makes a prediction negative
+            near = near | (run.active & (run.step.decrease < 0))
         unchecked = near & ~run.is_newton
         # Near a solution any step's costate is the right weight for the curvature.
         run.engine.propose(Point(run.point.x, run.step.costate), run.step, unchecked, exact=True)
@@ -42,7 +44,7 @@ def _is_small(run: Run) -> Tensor:
 def _is_final(run: Run) -> Tensor:
     """Below the tolerance, or as far as the dtype goes: within rounding and no longer shrinking."""
     decrease = run.step.decrease.abs()
-    reached = decrease <= run.step.floor.clamp_max(_HARMLESS_FLOOR).clamp_min(run.tolerance)
+    reached = decrease <= run.step.floor.clamp_max(_HARMLESS).clamp_min(run.tolerance)
     return reached | ((decrease <= run.noise) & (2 * decrease >= run.last_check))
 
 
@@ -61,7 +63,8 @@ def _reconsider(run: Run, direction: Direction, doubtful: Tensor) -> None:
         run.is_newton = run.is_newton | (doubtful & ~indefinite)
         saddle = _leave_saddle(run, saddle)
     else:
-        direction.propose(doubtful & ~saddle)
+        # Once its own steps are lost in rounding, a method may finish by Newton's.
+        direction.propose(doubtful & ~saddle & ~(run.step.decrease.abs() <= _HARMLESS))
     run.stop(saddle, Status.SADDLE)
 
 

@@ -62,10 +62,10 @@ class Run:
         The estimate of the noise cannot see cancellation inside the user's functions, so it is
         raised once when a very small predicted decrease does not come true.
         """
-        decrease = self.step.decrease
+        decrease = self.step.decrease.abs()
         small = decrease <= (1e3 * self.step.noise).clamp_max(1e-2)
         excused = failed & small & (self._seen_noise == 0)
-        self._seen_noise = torch.where(excused, 4 * decrease.abs(), self._seen_noise)
+        self._seen_noise = torch.where(excused, 4 * decrease, self._seen_noise)
         return excused
 
 

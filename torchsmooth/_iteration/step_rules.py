@@ -79,9 +79,13 @@ class CurvedSearch(LineSearch):
             bend = run.engine.bend(run.point, run.step, pending)
             usable = bend.sum((1, 2), keepdim=True).isfinite()
             self._straight, self._bend = run.step.change[items], torch.where(usable, bend, 0)
+            lengths = self._straight.square().sum(1) / self._bend.square().sum(1)
+            self._reach = lengths.nan_to_num(0.0).amax(1).sqrt()[:, None, None] / 2
         else:
             size = super()._next_size(attempt, size, gain, pending)
         share = size[self._items, None, None]
+        # A bend that outweighs the step in every component is no correction any more.
+        share = share * (share <= self._reach)
         run.step.change[self._items] = self._straight + share * self._bend
         return size
 

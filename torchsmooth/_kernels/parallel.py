@@ -50,7 +50,7 @@ def filter(problem: Quadratic) -> tuple[Tensor, Tensor]:
         (-e - times(Q, pull)).unsqueeze(-1),
         root @ root.mT,
         -times(F.mT, pull).unsqueeze(-1),
-        F.mT @ precision @ F,
+        F.mT @ (precision.tril() + precision.tril(-1).mT) @ F,
     )
     _, mean, cov, _, _ = _scan(_join_spans, elements)
     return mean.squeeze(-1), cov
@@ -123,14 +123,17 @@ def _factor(L: Tensor, S: Tensor) -> tuple[Tensor, Tensor]:
 def _marginalise(
     L: Tensor, factor: Tensor, S: Tensor, s: Tensor, singular: bool
 ) -> tuple[Tensor, Tensor]:
-    """(I + S Q)^-1 [S s] as L^-T M^-1 L' [S s], which does not cancel however large S Q is."""
+    """(I + S Q)^-1 [S s] as L^-T M^-1 L' [S s], which does not cancel however large S Q is.
+
+    Making it symmetric would leak rounding error into the directions that S pins down.
+    """
     both = torch.cat([S, s.unsqueeze(-1)], -1)
     half = torch.linalg.solve_triangular(factor, L.mT @ both, upper=False)
     gains = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     if singular:
         gains = torch.where((diagonal(L) == 0).unsqueeze(-1), both - S @ L @ gains, gains)
     both = torch.linalg.solve_triangular(completed(L).mT, gains, upper=True)
-    return both[..., :-1].tril() + both[..., :-1].tril(-1).mT, both[..., -1]
+    return both[..., :-1], both[..., -1]
 
 
 def _scan(join: Callable[[Element, Element], Element], elements: Element) -> Element:

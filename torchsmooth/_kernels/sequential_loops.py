@@ -183,14 +183,17 @@ def _backward(table: Any, scratch: int, item: int, d: int) -> float:
                         total -= LV[n, i] * stage[n, j]
                     stage[i, j] = total
         _substitute(L, True, stage)
-        _mirror(stage)
+        # The stage stays as it was solved: made symmetric, it would leak rounding error into the
+        # directions that are measured almost exactly.
         for i in range(d):
+            LV[i, d] = stage[i, d]
             for j in range(d):
-                V[i, j] = F[i, j]
-            V[i, d] = -e[i, 0]
-        _multiply(LV, stage, False, V, 1.0, False)
-        for i in range(d):
-            LV[i, d] += stage[i, d]
+                LV[i, d] -= stage[i, j] * e[j, 0]
+                LV[i, j] = 0.0
+            for n in range(d):
+                weight = stage[max(i, n), min(i, n)]
+                for j in range(d):
+                    LV[i, j] += weight * F[n, j]
         _multiply(V, F, True, LV, 1.0, False)
         _mirror(V)
     return log_determinant

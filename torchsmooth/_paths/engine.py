@@ -47,6 +47,7 @@ class Engine:
 
     def __init__(self, problem: Problem, evaluate: Evaluator, solver: Solver) -> None:
         self.problem, self.evaluate, self.solver = problem, evaluate, solver
+        self._last_part: tuple[Tensor, Engine] | None = None  # stragglers are asked for repeatedly
 
     def on(self, problem: Problem) -> Engine:
         """The same route, for other data with the same terms."""
@@ -217,7 +218,9 @@ class Engine:
             yield slice(None), self
         elif len(items):
             for part in items.split(chunk):
-                yield part, self.on(self.problem.select(part))
+                if self._last_part is None or not torch.equal(part, self._last_part[0]):
+                    self._last_part = part, self.on(self.problem.select(part))
+                yield self._last_part
 
     def _summarise(
         self, quadratic: Quadratic, solution: Minimiser, x: Tensor, rounding: Tensor

@@ -151,8 +151,9 @@ def _backward(
     if row.layout.singular:
         gains = where(row.constrained[:, None], V - LV[:, :d].T @ gains, gains)
     stage = solve_upper(row.L.T, row.reciprocals, gains)
-    precision, slope = mirrored(stage[:, :d]), stage[:, d]
-    sweep.update(later, where(row.live, F.T @ (precision @ F) - hessian, 0.0))
+    # Made symmetric, it would leak rounding error into directions that are measured almost exactly.
+    precision, slope = stage[:, :d], stage[:, d]
+    sweep.update(later, where(row.live, F.T @ (mirrored(precision) @ F) - hessian, 0.0))
     pull = slope - precision @ (e - row.L @ (row.L.T @ known)) - known
     sweep.update(later_slope, where(row.live, F.T @ pull, 0.0))
     return _Stage(sweep, F, e, g, W, rounding, U, reciprocals, precision, slope)
