@@ -27,6 +27,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
 
 
+@pytest.fixture(autouse=True)
+def _same_random_numbers():
+    torch.manual_seed(0)
+
+
 @pytest.fixture(params=ROUTES)
 def route(request):
     """Options of `smooth` for each solver on the tensor path, and for the compiled path."""

@@ -127,3 +127,14 @@ def test_compiled_derivatives_with_another_solver(solver):
 def test_a_state_too_large_to_fuse():
     model = walk(dynamics=lambda x: x + 0.1 * x.roll(1) * x.roll(-1), prior_mean=torch.zeros(13))
     check(model, randn(4, 13))
+
+
+def test_a_changed_default_dtype_is_seen():
+    model, before = curved(dynamics=lambda x: x * torch.tensor(0.7)), torch.get_default_dtype()
+    try:
+        for dtype in (torch.float32, torch.float64):
+            torch.set_default_dtype(dtype)
+            compiled, plain = (ts.smooth(model, Y, compile=c).mean for c in (True, False))
+            close(compiled, plain, 1e-12)
+    finally:
+        torch.set_default_dtype(before)

@@ -102,8 +102,8 @@ class Function:
             raise ValueError(f"{self.name}: expected it to leave its arguments alone, {_IN_PLACE}")
         # Custom autograd functions can differ in their backward alone, which no tape shows.
         origin: Any = getattr(self.function, "__code__", type(self.function))
-        shapes = tuple(x.shape for x in example)
-        self._tape = (origin, shapes, recorder.describe(output), *recorder.tape)
+        setting = torch.get_default_dtype(), *(x.shape for x in example)
+        self._tape = (origin, setting, recorder.describe(output), *recorder.tape)
         self.identity = _identity(self._tape)
         self.captured, self._needs_adapter = recorder.captured, recorder.needs_adapter
         self.output = output.detach()
