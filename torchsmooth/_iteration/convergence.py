@@ -55,10 +55,8 @@ def _reconsider(run: Run, direction: Direction, doubtful: Tensor) -> None:
     run.engine.propose(run.point, run.step, indefinite, exact=False)
     stationary = indefinite & _is_small(run)
     # Beside a tiny noise even a negligible residual bends the Hessian, so step once and look again.
-    saddle, run.looked_indefinite = (
-        stationary & run.looked_indefinite,
-        run.looked_indefinite | stationary,
-    )
+    saddle = stationary & run.looked_indefinite
+    run.looked_indefinite = run.looked_indefinite | stationary
     if direction.leaves_saddles:
         run.is_newton = run.is_newton | (doubtful & ~indefinite)
         saddle = _leave_saddle(run, saddle)

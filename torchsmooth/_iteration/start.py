@@ -76,7 +76,7 @@ def _first(engine: Engine) -> Tensor:
 def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:
     """A start and its cost (B,) under loose dynamics; inf if it is of no use."""
     x = _prior_mean(engine) if recipe.filter_noise is None else _filter(engine, recipe)
-    loose = engine.on(engine.problem.with_noise_scaled(_LOOSENING))
+    loose = _loosened(engine)
     run = Run(loose, x, 0.0)
     if not run.active.all():
         run = Run(loose, _repair(engine, x), 0.0)
@@ -97,8 +97,12 @@ def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:
 
 def _judged(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     """x and its cost, as `_follow` gives them."""
-    run = Run(engine.on(engine.problem.with_noise_scaled(_LOOSENING)), x, 0.0)
+    run = Run(_loosened(engine), x, 0.0)
     return x, run.cost.masked_fill(~run.active, math.inf)
+
+
+def _loosened(engine: Engine) -> Engine:
+    return engine.on(engine.problem.with_noise_scaled(_LOOSENING))
 
 
 def _prior_mean(engine: Engine) -> Tensor:

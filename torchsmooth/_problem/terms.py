@@ -83,8 +83,7 @@ class Terms:
 
     def loss_safe(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor) -> Outputs:
         """The gradient, the Gauss-Newton curvature (N, d, d) and `_rounding`."""
-        residual, jacobian = _jacobian(lambda x: self._residual(x, u, y, p), x)
-        jacobian = torch.where(y.isnan().unsqueeze(-1), 0, jacobian)
+        residual, jacobian = self._linearised(x, u, y, p)
         slope, weight = self.penalty.slope(residual, y, p), self.penalty.weight(residual, y, p)
         curvature = jacobian.mT @ (weight.unsqueeze(-1) * jacobian)
         return (slope.unsqueeze(-1) * jacobian).sum(1), curvature, self._rounding(residual, y, p)
@@ -96,13 +95,17 @@ class Terms:
 
     def loss_error(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor, change: Tensor) -> Outputs:
         """The Gauss-Newton gradient (N, d) of what the residual's linearisation misses."""
-        residual, jacobian = _jacobian(lambda x: self._residual(x, u, y, p), x)
-        jacobian = torch.where(y.isnan().unsqueeze(-1), 0, jacobian)
+        residual, jacobian = self._linearised(x, u, y, p)
         missed = self._residual(x + change, u, y, p) - residual - times(jacobian, change)
         return (times(jacobian.mT, self.penalty.weight(residual, y, p) * missed),)
 
     def _residual(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor) -> Tensor:
         return self.penalty.residual(self.observe(x, u)[0], y, p)
+
+    def _linearised(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor) -> Outputs:
+        """The residual and its Jacobian (N, m, d), whose rows are zero where y is missing."""
+        residual, jacobian = _jacobian(lambda x: self._residual(x, u, y, p), x)
+        return residual, torch.where(y.isnan().unsqueeze(-1), 0, jacobian)
 
     def _gradient(self, x: Tensor, u: Tensor, y: Tensor, p: Tensor) -> Outputs:
         residual, pull = vjp(lambda x: self._residual(x, u, y, p), x)
