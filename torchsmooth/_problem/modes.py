@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._kernels.torch_internals import is_distribution_check
+from .formulas import PLAIN
 
 
 class Adapter(TorchFunctionMode):
@@ -26,6 +27,9 @@ class Adapter(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if is_distribution_check(func):
             return True
+        if func in PLAIN:
+            with self:
+                return PLAIN[func](*args, **(kwargs or {}))
         if _role(func) == "reads":  # the number then shows on the tape, as any Python value does
             return func(*args, **(kwargs or {}))
         named = {key: self.adapt(value) for key, value in (kwargs or {}).items()}
@@ -66,7 +70,7 @@ class Recorder(Adapter):
             raise RuntimeError("it changes one of its own tensors in place")
         if role == "draws" and (kwargs or {}).get("training", True) and (kwargs or {}).get("p", 1):
             raise RuntimeError("it draws random numbers")
-        if self.needs_adapter or is_distribution_check(func):
+        if self.needs_adapter or is_distribution_check(func) or func in PLAIN:
             self.needs_adapter = True
             result = super().__torch_function__(func, types, args, kwargs)
         else:
