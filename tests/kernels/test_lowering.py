@@ -29,6 +29,7 @@ POINTS = tensor(
 )
 MATRIX = randn(3, 3)
 INDEX = torch.tensor([2, 0, 2])
+CONSTANTS = MATRIX, INDEX
 
 
 def other(x):
@@ -117,7 +118,7 @@ def orders(function):
 
 def lowered(function, points):
     nothing = torch.zeros(1, 0, dtype=torch.float64)
-    program = trace(lambda x, _: [function(x[0])[None]], [points[:1], nothing], 10**5)
+    program = trace(lambda x, _: [function(x[0])[None]], [points[:1], nothing], 10**5, CONSTANTS)
     return _Map(program)(points, nothing)[0]
 
 
@@ -145,7 +146,7 @@ def test_the_cases_reach_every_operation(monkeypatch):
     monkeypatch.setattr(tracing._Tracer, "_evaluate", spy)
     for function in CASES.values():
         for derivative in orders(function)[:2]:
-            trace(lambda x, f=derivative: [f(x)], [POINTS[0]], 10**5)
+            trace(lambda x, f=derivative: [f(x)], [POINTS[0]], 10**5, CONSTANTS)
     assert {*ARITHMETIC, *COPIES} - reached == set()
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
+from torch.distributions import Poisson
 
 import torchsmooth as ts
 from tests.support import NAN, WALK_MEAN, WALK_Y, close, curved, curved_data, tensor, walk
@@ -114,3 +115,144 @@ def test_no_global_state_changes(path):
     before = state()
     ts.smooth(walk(observation=torch.sinh), WALK_Y, starts=9, **path).std.sum()
     assert state() == before
+
+
+MASKED = np.ma.masked_equal([[1], [-99], [3]], -99)
+GAPS = {
+    "masked array": MASKED,
+    "masked rows": list(MASKED),
+    "masked constant": [[1], [np.ma.masked], [3]],
+    "masked objects": MASKED.astype(object),
+    "pd.NA": [[1], [pd.NA], [3]],
+    "a whole row of None": [[1], None, [3]],
+    "object array": np.array([[1], [pd.NA], [3]], dtype=object),
+    "frame": pd.DataFrame({"y": pd.array([1, None, 3], dtype="UInt8")}),
+    "pandas arrays": [pd.array([x], dtype="Int64") for x in (1, None, 3)],
+    "series of rows": pd.Series([np.array([1]), None, np.array([3])]),
+    "tensors and None": [torch.tensor([1]), [None], torch.tensor([3], dtype=torch.uint8)],
+}
+
+
+@pytest.mark.parametrize("plain", [np.array, tensor, list])
+@pytest.mark.parametrize("form", GAPS)
+def test_a_gap_survives_any_nesting(form, plain):
+    y = [[plain([[1], [2], [3]]), GAPS[form]]]
+    mean = ts.smooth(walk(), y).mean
+    assert mean.shape == (1, 2, 3, 1) and mean.dtype == torch.float64
+    close(mean[0, 0], WALK_MEAN)
+    close(7 * mean[0, 1], [6, 11, 16])
+
+
+@pytest.mark.filterwarnings("ignore:.*MaskedTensor")
+def test_a_masked_tensor():
+    y = torch.masked.masked_tensor(tensor([1, -99, 3]), torch.tensor([True, False, True]))
+    close(7 * ts.smooth(walk(), y).mean, [6, 11, 16])
+
+
+def test_tensors_in_nested_lists_keep_their_gradients():
+    first = tensor(1.0, grad=True)
+    mean = ts.smooth(walk(), [[first], [2], np.array([3])]).mean
+    close(13 * torch.autograd.grad(mean[0, 0], first)[0], 5.0)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int8, torch.uint16, torch.int32])
+def test_small_integer_types(dtype):
+    y = torch.tensor([1, 2, 3] * 100).to(dtype)
+    mean = ts.smooth(walk(), y, lengths=torch.tensor(3).to(dtype), solver="parallel").mean
+    close(mean[:3], WALK_MEAN)
+
+
+TIMES = 1.7e9 + 10 * np.arange(4)
+STAMPS = np.stack([TIMES - 10, TIMES], 1)
+STEADY = torch.tensor([0.0, 10, 20, 30])
+
+
+@pytest.mark.parametrize("form", [np.array, tensor, pd.DataFrame, lambda x: tensor(x).long()])
+def test_time_stamps_beside_float32_data(route, form):
+    model = walk(dynamics=lambda x, u: x + (u[1] - u[0]), process_noise=0.01)
+    mean = ts.smooth(model, STEADY, form(STAMPS), **route).mean
+    assert mean.dtype == torch.float32
+    close(mean, STEADY, 1e-5)
+
+
+def test_time_stamps_in_a_noise_or_a_captured_table(path):
+    expected = ts.smooth(walk(process_noise=10.0), STEADY).mean
+    model = walk(process_noise=lambda u: u[1] - u[0])
+    close(ts.smooth(model, STEADY, STAMPS, **path).mean, expected, 1e-5)
+    table = tensor(TIMES)
+    model = walk(dynamics=lambda x: x + (table[1] - table[0]), process_noise=0.01)
+    close(ts.smooth(model, STEADY, **path).mean, STEADY, 1e-5)
+
+
+@pytest.mark.parametrize("form", [np.array, torch.tensor, pd.Series, list])
+def test_integers_too_long_for_float64_are_named(form):
+    nanoseconds = form([1_700_000_000_000_000_000 + 1000 * k for k in range(3)])
+    with pytest.warns(RuntimeWarning, match="inputs: float64 rounds integers.*origin"):
+        ts.smooth(walk(dynamics=lambda x, u: x + 0 * u), WALK_Y, nanoseconds)
+
+
+class Optional(nn.Module):
+    def forward(self, x, inputs=None):
+        return x if inputs is None else inputs * x
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        lambda x, u=None: x if u is None else u * x,
+        lambda x, *, u=None: x if u is None else u * x,
+        Optional(),
+    ],
+)
+def test_an_optional_second_argument(dynamics, path):
+    model = walk(dynamics=dynamics)
+    close(70 * ts.smooth(model, WALK_Y, [7, 2, 0.5], **path).mean, [61, 148, 142])
+    close(ts.smooth(model, WALK_Y, **path).mean, WALK_MEAN)
+
+
+def test_optional_inputs_of_a_drift_and_a_noise():
+    optional = walk(
+        dynamics=ts.discretize(lambda x, u=None: -x if u is None else u - x, 0.5),
+        process_noise=lambda u=None: 1.0 if u is None else u,
+    )
+    required = walk(dynamics=ts.discretize(lambda x, u: u - x, 0.5), process_noise=lambda u: u)
+    close(*(ts.smooth(model, WALK_Y, [7, 2, 0.5]).mean for model in (optional, required)))
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [lambda x, gain=1.0: gain * x, ts.discretize(torch.sin, 0.1), ts.models.ConstantVelocity(1, 1)],
+)
+def test_inputs_that_nothing_takes_give_a_warning(dynamics):
+    model, y = curved(dynamics=dynamics), curved_data()
+    with pytest.warns(UserWarning, match="inputs: no function of the model takes them") as caught:
+        close(ts.smooth(model, y, torch.ones(6, 1)).mean, ts.smooth(model, y).mean)
+    assert caught[0].filename == __file__
+
+
+def test_a_diverged_encoder_gives_a_warning():
+    y = torch.ones(2, 3, 1, requires_grad=True) * NAN
+    with pytest.warns(RuntimeWarning, match="y: .*all NaN.*diverged"):
+        ts.smooth(walk(), y)
+
+
+EMPTY = {
+    "starts": ({}, {"starts": 3}),
+    "init": ({}, {"init": torch.zeros(0, 5, 2)}),
+    "eks": ({}, {"method": "eks"}),
+    "progress": ({}, {"progress": True}),
+    "a prior for each": ({"prior_mean": torch.zeros(0, 2)}, {}),
+    "singular": ({"process_noise": 0.0}, {}),
+    "heavy tails": ({"observation_noise": ts.StudentT(1, 4)}, {}),
+    "counts": ({"observation_noise": ts.Likelihood(lambda z: Poisson(z.exp()))}, {}),
+}
+
+
+@pytest.mark.parametrize("name", EMPTY)
+def test_an_empty_batch_trains(route, name):
+    layer, y = nn.Linear(2, 2), torch.zeros(0, 5, 2, requires_grad=True)
+    parts, options = EMPTY[name]
+    result = ts.smooth(curved(dynamics=layer, **parts), y, **options, **route)
+    outputs = result.mean, result.cost, result.std, result.cross_cov, result.log_likelihood
+    sum(x.sum() for x in outputs).backward()
+    assert y.grad.shape == y.shape and not layer.weight.grad.any()

@@ -8,12 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.torch_internals import inside_transform
+from .._kernels.torch_internals import inside_transform, is_symbolic
 from .._problem.assemble import assemble
 from .._problem.batch import Batch, read_batch
 from .._problem.model import StateSpaceModel
 from .._problem.problem import Problem
 from .._solution.context import full_precision, is_autocast
+
+CANNOT_BE_TRACED = (
+    "torchsmooth does not support torch.jit.trace, torch.jit.script, torch.export or torch.fx, "
+    "since the course of a solve depends on the data. Trace the networks around it and call the "
+    "Smoother from Python, or use torch.compile, for which it is a graph break."
+)
 
 
 def check_model(model: Any) -> None:
@@ -27,11 +33,7 @@ def enter(
 ) -> Iterator[tuple[Batch, Problem]]:
     """Check the data against the model, inside the torch modes that the work needs."""
     check_model(model)
-    if inside_transform():
-        raise RuntimeError(
-            "torchsmooth does not support torch.func transforms or forward-mode differentiation "
-            "over a solve. For vmap, give y batch axes; for grad and jacrev, use torch.autograd."
-        )
+    _check_surroundings(y)
     if isinstance(y, Tensor):
         device = y.device
         if y.is_floating_point() and y.element_size() < 4 and is_autocast(device):
@@ -42,3 +44,13 @@ def enter(
     with full_precision(device, torch.is_grad_enabled()):
         batch = read_batch(y, inputs, lengths, device)
         yield batch, assemble(model, batch)
+
+
+def _check_surroundings(y: object) -> None:
+    if inside_transform():
+        raise RuntimeError(
+            "torchsmooth does not support torch.func transforms or forward-mode differentiation "
+            "over a solve. For vmap, give y batch axes; for grad and jacrev, use torch.autograd."
+        )
+    if torch.jit.is_tracing() or torch.compiler.is_exporting() or is_symbolic(y):
+        raise RuntimeError(CANNOT_BE_TRACED)

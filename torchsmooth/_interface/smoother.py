@@ -1,13 +1,13 @@
 """The smoother as a layer."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NoReturn
 
 from torch import Tensor, nn
 
 from .._problem.model import StateSpaceModel
 from .._solution.result import Result
-from .door import check_model
+from .door import CANNOT_BE_TRACED, check_model
 from .options import Options
 from .smooth import smooth_with
 
@@ -39,6 +39,9 @@ class Smoother(nn.Module):
     ) -> Result:
         """The whole result, as from `smooth`."""
         return smooth_with(self._options, self.model, y, inputs, lengths, init)
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(CANNOT_BE_TRACED)
 
     def extra_repr(self) -> str:
         values = (

@@ -4,8 +4,9 @@ If one of the tracing names goes, lowering reports that it cannot run and the te
 over. The others fall back to doing nothing.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -43,7 +44,54 @@ def is_distribution_check(function: Any) -> bool:
 
 def uncompiled(function: Any) -> Any:
     """The module inside a `torch.compile` wrapper, which would hide its signature and its calls."""
-    return getattr(function, "_orig_mod", function)
+    if isinstance(function, torch.nn.Module):
+        return function._modules.get("_orig_mod") or function
+    return getattr(function, "_torchdynamo_orig_callable", function)
+
+
+def version(tensor: torch.Tensor) -> int:
+    """A count of the writes to a tensor."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def is_batched(value: object) -> bool:
+    """Whether this is a tensor that `vmap` maps over, or a cotangent of a vectorised Jacobian."""
+    names = "is_batchedtensor", "is_legacy_batchedtensor"
+    tests = [getattr(torch._C._functorch, name, lambda _: False) for name in names]
+    return isinstance(value, torch.Tensor) and any(test(value) for test in tests)
+
+
+def is_symbolic(value: object) -> bool:
+    """Whether this stands for a tensor, without its values, while a graph is being captured."""
+    return type(value).__name__ in ("Proxy", "FakeTensor", "FunctionalTensor")
+
+
+@contextlib.contextmanager
+def all_gradients_enabled() -> Iterator[None]:
+    """Both reverse and forward mode, as `inside_custom_function` needs."""
+    forward = getattr(torch.autograd.forward_ad, "_set_fwd_grad_enabled", contextlib.nullcontext)
+    with torch.enable_grad(), forward(True):
+        yield
+
+
+def inside_custom_function() -> bool:
+    """Whether the `forward` of an `autograd.Function` is running: it turns forward mode off."""
+    return not getattr(torch._C, "_is_fwd_grad_enabled", bool)()
+
+
+@contextlib.contextmanager
+def without_saved_tensor_hooks() -> Iterator[None]:
+    """Lift the hooks of `checkpoint` or `save_on_cpu`, under which `torch.func` refuses to run."""
+    autograd, lifted = torch._C._autograd, []
+    top = getattr(autograd, "_top_saved_tensors_default_hooks", lambda _: None)
+    try:
+        while (hooks := top(True)) is not None:
+            autograd._pop_saved_tensors_default_hooks()
+            lifted.append(hooks)
+        yield
+    finally:
+        for hooks in reversed(lifted):
+            autograd._push_saved_tensors_default_hooks(*hooks)
 
 
 def inside_transform() -> bool:

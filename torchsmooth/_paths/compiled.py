@@ -3,71 +3,65 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels import machine_code
 from .._kernels.lowering.expression import LoweringError
 from .._kernels.lowering.kernel import Kernel, place
 from .._kernels.lowering.loops import Loops
-from .._kernels.lowering.trace import Program, trace
+from .._kernels.lowering.trace import Program
+from .._problem.functions import Function
+from .._problem.probes import irregular, slopes
 from .._problem.problem import Problem
-from .._problem.terms import Outputs
+from .._problem.terms import Outputs, Terms
+from .agreement import Mismatch, agrees, checked_trace, trace_away
 from .evaluator import Evaluator, pieces
+from .library import Library
 
 _LIMIT = 40_000  # scalar operations in one trace; beyond it tensors are as fast, without the wait
 _WIDE = 100  # outputs of a row
 _ROWS = 2**13  # in a backward pass each row holds its own gradient of every parameter
 
 
-class Library:
-    """What has been traced and compiled for one computation. It outlives calls and models."""
-
-    def __init__(self) -> None:
-        self.work_done = 0  # rows solved without it so far
-        self._built: dict[Hashable, Any] = {}
-
-    def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
-        """Build once; a refusal is remembered too."""
-        if key not in self._built:
-            with machine_code.lock:
-                try:
-                    self._built[key] = self._built.get(key) or build()
-                except LoweringError as error:
-                    self._built[key] = str(error)
-        if isinstance(self._built[key], str):
-            raise LoweringError(self._built[key])
-        return self._built[key]
-
-
-@functools.lru_cache(maxsize=128)
-def _library(key: Hashable) -> Library:
-    return Library()
-
-
-def library_for(problem: Problem) -> Library:
-    shapes = problem.inputs.shape[2:], problem.y.shape[2:], problem.noise.shape[2:]
-    return _library((problem.terms.identity, shapes))
-
-
 class CompiledEvaluator(Evaluator):
-    """Works in float64. Captured tensors enter as one run-time vector, `constants`."""
+    """Works in float64, on traces that are made in the dtype of `problem`, as torch would run it.
+
+    Captured tensors enter as one run-time vector, `constants`.
+    """
 
     def __init__(self, problem: Problem, library: Library) -> None:
         super().__init__(problem.terms)
-        self.library = library
-        self._captured = [x for function in self.terms.functions for x in function.captured]
-        self._problem = problem
+        self.library, self._problem = library, problem
+        functions = self.terms.functions
+        self._captured = [x for function in functions for x in function.captured]
+        self._fixed = [x for function in functions for x in function.fixed]
+        self._custom_backward = any(function.custom_backward for function in functions)
         with torch.no_grad():
             self.constants = self._flatten()
 
     def program(self, term: str) -> Program:
         """The trace of a term, whose last argument is `constants`."""
-        return self.library.get(term, lambda: trace(self._pure(term), self._example(term), _LIMIT))
+        # A bend is rounding error alone where h is linear, and it cannot move the answer.
+        tracer = trace_away if term == "loss_error" else checked_trace
+        return self.library.get(
+            term, lambda: tracer(self._pure(term), self._example(term), _LIMIT, self._fixed)
+        )
+
+    def verify(self) -> None:
+        """Raise `Mismatch` unless the library's code computes the user's functions of today.
+
+        Values are compared on every call, and derivatives when a captured tensor has changed or
+        some backward pass is the user's own. Every other change is to the library's key.
+        """
+        self._compare("values", lambda f, *rows: [f(*rows)], lambda f: [f.output])
+        before = self.library.checked_constants
+        if self._custom_backward or before is None or not torch.equal(before, self.constants):
+            self._compare("derivatives", slopes)
+            self.library.checked_constants = self.constants
 
     def is_linear(self) -> bool:
         def inspect() -> bool:
@@ -83,43 +77,77 @@ class CompiledEvaluator(Evaluator):
         constants = self._flatten() if torch.is_grad_enabled() else self.constants
         arguments = (x, *others, constants)
         wanted = tuple(torch.is_grad_enabled() and a.requires_grad for a in arguments)
-        if not any(wanted):
+        learns_fixed = torch.is_grad_enabled() and any(x.requires_grad for x in self._fixed)
+        if not any(wanted) and not learns_fixed:
             return forward(*arguments)
+        if self._custom_backward or learns_fixed:
+            return super().__call__(term, x, *others)  # torch alone knows these gradients
         try:
             backward = self.library.get((term, wanted), lambda: self._pull_back(term, wanted))
         except LoweringError:
             return super().__call__(term, x, *others)
         return _Differentiable.apply(forward, backward, *arguments)
 
+    def _compare(
+        self,
+        what: str,
+        evaluate: Callable[..., Sequence[Tensor]],
+        known: Callable[[Function], Sequence[Tensor]] | None = None,
+    ) -> None:
+        """Compare `evaluate(function, *rows)` at each function's example, compiled and in torch."""
+        functions = self.terms.functions
+        rows = [x[None] for function in functions for x in function.example]
+
+        def of_all(functions: Sequence[Function], rows: Sequence[Tensor]) -> list[Tensor]:
+            given = iter(rows)
+            return [y for f in functions for y in evaluate(f, *(next(given) for _ in f.example))]
+
+        def build() -> _Map:
+            def pure(*given: Tensor) -> list[Tensor]:
+                return of_all(self._with_constants(given[-1]).functions, given[:-1])
+
+            examples = [x.to(self._problem.y) for x in (*rows, self.constants)]
+            return _Map(trace_away(pure, examples, 2 * _LIMIT, self._fixed))
+
+        def in_torch(function: Function, dtype: torch.dtype) -> Sequence[Tensor]:
+            if known is not None and dtype == function.output.dtype:
+                return known(function)
+            return evaluate(function, *(x[None].to(dtype) for x in function.example))
+
+        outputs = self.library.get(what, build)(*(x.double() for x in rows), self.constants)
+        share = len(outputs) // len(functions)
+        for i, function in enumerate(functions):
+            found = [x.numpy() for x in outputs[i * share : (i + 1) * share]]
+            if not agrees(found, functools.partial(in_torch, function), function.output.dtype):
+                raise Mismatch(f"the {what} of {function.name} differ from its compiled code's")
+
     def _flatten(self) -> Tensor:
         parts = [x.reshape(1, -1).double() for x in self._captured]
-        return torch.cat(parts, 1) if parts else self._problem.y.new_zeros(1, 0)
+        return torch.cat(parts, 1) if parts else self._problem.y.new_zeros(1, 0).double()
+
+    def _with_constants(self, constants: Tensor) -> Terms:
+        """The terms with the parts of `constants` (1, n) in place of the captured tensors."""
+        parts = constants[0].split([x.numel() for x in self._captured] or [0])
+        pairs = zip(parts, self._captured, strict=False)
+        return self.terms.replacing(part.view(x.shape) for part, x in pairs)
 
     def _pure(self, term: str) -> Callable[..., Outputs]:
-        def function(*arguments: Tensor) -> Outputs:
-            parts = arguments[-1][0].split([x.numel() for x in self._captured] or [0])
-            stand_ins = (part.view(x.shape) for part, x in zip(parts, self._captured, strict=False))
-            return getattr(self.terms.replacing(stand_ins), term)(*arguments[:-1])
-
-        return function
+        return lambda *given: getattr(self._with_constants(given[-1]), term)(*given[:-1])
 
     def _example(self, term: str) -> list[Tensor]:
-        """Arguments of one row. Their values only have to be harmless."""
+        """Arguments of one row. Their values have to be harmless, and should hide nothing."""
         problem = self._problem
-        x = self.terms.dynamics.example[0].double()[None]
+        x = self.terms.dynamics.example[0][None]
         users = [f.example[1] for f in self.terms.functions[:2] if len(f.example) > 1]
-        u = users[0].double()[None] if users else x.new_ones(1, problem.inputs.shape[2])
+        u = users[0][None] if users else x.new_ones(1, problem.inputs.shape[2])
+        other = irregular(x)
         if term.startswith("loss"):
-            return [
-                x,
-                u,
-                torch.ones_like(problem.y[0, :1]),
-                problem.noise[0, :1],
-                *[x] * (term == "loss_error"),
-                self.constants,
-            ]
-        weighted = term in ("predict_pull", "predict_hessian")
-        return [x, x if term == "mismatch" else u, *[x] * weighted, self.constants]
+            y = irregular(problem.y[0, :1])
+            rows = [x, u, y, problem.noise[0, :1], *[other] * (term == "loss_error")]
+        else:
+            weighted = term in ("predict_pull", "predict_hessian")
+            rows = [x, other if term == "mismatch" else u, *[other] * weighted]
+        return [part.detach().to(problem.y) for part in (*rows, self.constants)]
 
     def _pull_back(self, term: str, wanted: tuple[bool, ...]) -> _Map:
         """Maps (arguments but the last, cotangents, constants) to the wanted gradients."""
@@ -138,8 +166,10 @@ class CompiledEvaluator(Evaluator):
             chosen = [a for a, w in zip(arguments, wanted, strict=True) if w]
             return torch.func.vjp(of_wanted, *chosen)[1](given[count:-1])
 
-        cotangents = [constants.new_ones(out.shape) for out in self.program(term).outputs]
-        return _Map(trace(pull_back, [*example, *cotangents, constants], _LIMIT))
+        outputs = self.program(term).outputs
+        cotangents = [irregular(constants.new_empty(x.shape)) for x in outputs]
+        examples = [*example, *cotangents, constants]
+        return _Map(checked_trace(pull_back, examples, _LIMIT, self._fixed))
 
 
 class _Map:

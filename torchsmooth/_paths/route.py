@@ -7,10 +7,12 @@ import torch
 from .._kernels import dense, parallel, sequential
 from .._kernels.lowering.expression import LoweringError
 from .._problem.problem import Problem
-from .compiled import CompiledEvaluator, library_for
+from .agreement import Mismatch
+from .compiled import CompiledEvaluator
 from .engine import Engine
 from .evaluator import Evaluator
 from .fused import FusedEngine
+from .library import library_for
 
 SOLVERS: dict[str, Any] = {"sequential": sequential, "parallel": parallel, "dense": dense}
 
@@ -34,14 +36,15 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
     count, steps, size = problem.shape
     library = library_for(problem)
     library.work_done += max(count * steps, _ROWS_A_CALL)
-    worth_it = library.work_done >= _WORTH_COMPILING
+    # A learned tensor whose value is part of the code would have each training step compile anew.
+    settled = not any(x.requires_grad for f in problem.terms.functions for x in f.fixed)
+    worth_it = settled and library.work_done >= _WORTH_COMPILING
     note = ""
     if count and (compile is True or (compile == "auto" and worth_it and problem.y.is_cpu)):
         try:
-            precise = problem.map(lambda x: x.double() if x.dtype == torch.float32 else x)
-            evaluate = _compile(precise)
+            evaluate, note = _compile(problem)
         except LoweringError as error:
-            if compile is True:
+            if compile is True and not isinstance(error, Mismatch):
                 raise ValueError(
                     f"compile: expected a model that can be compiled, but {error}. "
                     "With compile='auto' or False it runs on the tensor path."
@@ -50,7 +53,9 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
         else:
             name = "sequential" if solver == "auto" else solver
             kind = FusedEngine if name == "sequential" and size <= _LARGEST_FUSED else Engine
-            return Route(kind(precise, evaluate, SOLVERS[name]), f"compiled path, {name} solver")
+            precise = problem.map(lambda x: x.double() if x.dtype == torch.float32 else x)
+            engine = kind(precise, evaluate, SOLVERS[name])
+            return Route(engine, f"compiled path{note}, {name} solver")
     if solver == "auto":  # the parallel solver has nothing to compile
         large = count * steps >= _WORTH_COMPILING
         solver = "sequential" if problem.y.is_cpu and large else "parallel"
@@ -58,7 +63,8 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
     return Route(engine, f"tensor path{note}, {solver} solver")
 
 
-def _compile(problem: Problem) -> CompiledEvaluator:
+def _compile(problem: Problem) -> tuple[CompiledEvaluator, str]:
+    """Checked code for the problem, and a note if it had to be traced again."""
     if not problem.y.is_cpu:
         raise LoweringError(f"compiled code runs on the CPU, and y is on {problem.y.device}")
     for function in problem.terms.functions:
@@ -67,13 +73,27 @@ def _compile(problem: Problem) -> CompiledEvaluator:
                 f"{function.name} makes tensors out of torch's sight (TorchScript, "
                 "torch.from_numpy or a nested torch.func transform), so a trace could go stale"
             )
-    evaluate = CompiledEvaluator(problem, library_for(problem))
+        if any(x.layout != torch.strided for x in function.captured):
+            raise LoweringError(f"{function.name} uses a sparse tensor")
+    library = library_for(problem)
+    has_passed = library.checked_constants is not None
+    try:
+        return _verified(CompiledEvaluator(problem, library)), ""
+    except Mismatch as error:
+        if not has_passed:  # a new trace would be no better
+            raise
+        evaluate = CompiledEvaluator(problem, library_for(problem, renew=True))
+        return _verified(evaluate), f" (traced again: {error})"
+
+
+def _verified(evaluate: CompiledEvaluator) -> CompiledEvaluator:
     for term in _TERMS:
         try:
             evaluate.program(term)
         except LoweringError as error:
             part = "observation" if term.startswith("loss") else "dynamics"
-            raise LoweringError(f"in the {part} {error}") from error
+            raise type(error)(f"in the {part} {error}") from error
+    evaluate.verify()
     return evaluate
 
 

@@ -7,14 +7,17 @@ from torch import Tensor, nn
 
 from .._kernels.linalg import diagonal, identity
 from .angles import within
-from .arrays import check_finite, move
+from .arrays import as_tensor, check_finite, move, warn
 from .batch import Batch, flatten_batch
 from .covariance import as_matrices, check_values, spread
-from .functions import Function, required_arguments
+from .digits import needs_float64
+from .functions import Function
 from .noise import gaussian
 from .noise.base import ObservationNoise
+from .probes import near
 from .problem import Problem
 from .rows import Rows, live_rows
+from .signatures import required_arguments, with_optional_inputs
 from .terms import Terms
 from .unused_inputs import fill_unused, typical_row
 
@@ -43,7 +46,7 @@ class _Covariance(NamedTuple):
 def assemble(model: Model, batch: Batch, simulating: bool = False) -> Problem:
     """When `simulating`, y only gives the number of rows, the dtype and the device."""
     y, inputs = batch.y, batch.inputs
-    prior_mean = _prior_mean(model, batch)
+    prior_mean = _prior_mean(model, batch, y)
     size = prior_mean.shape[-1]
     state = prior_mean.detach()[0, 0] if len(prior_mean) else y.new_zeros(size)
     row = None if inputs is None else typical_row(inputs, batch.lengths)
@@ -54,15 +57,26 @@ def assemble(model: Model, batch: Batch, simulating: bool = False) -> Problem:
     _check_output(dynamics, size, "the size of prior_mean")
     _check_output(observation, y.shape[2], _describe_columns(batch, y, observation))
 
-    noises = {name: _source(model, name, row, y) for name in ("process_noise", "observation_noise")}
+    noises = {name: _source(model, name, row) for name in ("process_noise", "observation_noise")}
+    of_inputs = [x for x in noises.values() if isinstance(x, Function)]
+    if inputs is not None and not of_inputs and len(dynamics.example + observation.example) == 2:
+        warn(
+            "inputs: no function of the model takes them, so they have no effect. A function gets "
+            "their row if it requires a second argument, or has one called `u` or `inputs` that "
+            "defaults to None.",
+            UserWarning,
+        )
+    if not simulating and needs_float64(batch, (dynamics, observation), of_inputs):
+        y, prior_mean = y.double(), _prior_mean(model, batch, y.double())
+        inputs = None if batch.given_inputs is None else batch.given_inputs.to(y, copy=True)
     if inputs is not None:
-        inputs = fill_unused(inputs, y, batch.lengths, state, dynamics, observation, noises)
-    prior = _evaluate("prior_cov", _source(model, "prior_cov", None, y), size, inputs, y, batch)
+        inputs = fill_unused(inputs, y, batch.lengths, state.to(y), dynamics, observation, noises)
+    prior = _evaluate("prior_cov", _source(model, "prior_cov", None), size, inputs, y, batch)
     process = _evaluate("process_noise", noises["process_noise"], size, inputs, y, batch)
     angles = within("observation_angles", model.observation_angles, y.shape[2])
     overflows = [process.overflowed]
     if isinstance(model.observation_noise, ObservationNoise):
-        z = observation.output.reshape(-1)
+        z = observation.output.reshape(-1).to(y)
         penalty, noise = model.observation_noise.bind(z, None if simulating else y, angles)
     else:
         cov = _evaluate(
@@ -91,8 +105,8 @@ def assemble(model: Model, batch: Batch, simulating: bool = False) -> Problem:
     )
 
 
-def _prior_mean(model: Model, batch: Batch) -> Tensor:
-    mean = move("prior_mean", model.prior_mean, batch.y, "prior_mean" in model._portable)
+def _prior_mean(model: Model, batch: Batch, like: Tensor) -> Tensor:
+    mean = move("prior_mean", model.prior_mean, like, "prior_mean" in model._portable)
     if mean.ndim < 2:
         check_finite("prior_mean", mean)
     flat = flatten_batch("prior_mean", torch.atleast_1d(mean), batch.shape, 1)
@@ -101,13 +115,18 @@ def _prior_mean(model: Model, batch: Batch) -> Tensor:
 
 def _function(model: Model, name: str, row: Tensor | None, *state: Tensor) -> Function:
     function = getattr(model, name)
-    if required_arguments(name, function, len(state) + 1) <= len(state):
-        return Function(name, function, *state)
-    if row is None:
-        raise ValueError(
-            f"inputs: expected shape (..., T, p), since {name} requires a row of them, got None"
-        )
-    return Function(name, function, *state, row)
+    arguments = [*state, row]
+    if required_arguments(name, function, len(arguments)) == len(arguments):
+        if row is None:
+            raise ValueError(
+                f"inputs: expected shape (..., T, p), since {name} requires a row of them, got None"
+            )
+    elif row is not None and (willing := with_optional_inputs(function, len(state))) is not None:
+        function = willing
+    else:
+        arguments.pop()
+    example = [x for x in arguments if x is not None]
+    return Function(name, function, *example, probe=near(*state) if state else None)
 
 
 def _check_output(function: Function, size: int, reason: str) -> None:
@@ -125,19 +144,25 @@ def _describe_columns(batch: Batch, y: Tensor, observation: Function) -> str:
     return text + " (scalar series need y[..., None])" * (observation.output.numel() == 1)
 
 
-def _source(model: Model, name: str, row: Tensor | None, like: Tensor) -> Any:
-    """A covariance as a `Function` of the inputs, or as its value and whether it is learned."""
+class _Constant(NamedTuple):
+    value: Tensor
+    portable: bool  # whether it may follow y to another device
+    learned: bool
+
+
+def _source(model: Model, name: str, row: Tensor | None) -> Function | _Constant | None:
+    """A covariance as a function of the inputs, or as its value."""
     given = getattr(model, name)
     if isinstance(given, ObservationNoise):
         return None
     if isinstance(given, Tensor):
-        return move(name, given, like, name in model._portable), given.requires_grad
-    if required_arguments(name, given, 1):
+        return _Constant(given, name in model._portable, given.requires_grad)
+    optional = row is not None and with_optional_inputs(given, 0) is not None
+    if optional or required_arguments(name, given, 1):
         return _function(model, name, row)
     value = given()
-    if not isinstance(value, Tensor):
-        return torch.as_tensor(value, dtype=like.dtype, device=like.device), False
-    return move(name, value, like, value.device.type == "cpu"), True
+    tensor = as_tensor(name, value)
+    return _Constant(tensor, tensor.is_cpu, isinstance(value, Tensor) or tensor.requires_grad)
 
 
 def _evaluate(
@@ -155,7 +180,7 @@ def _evaluate(
         values, overflowed = _by_row(source, inputs, needed)
         learned = source.requires_grad() or inputs.requires_grad
     else:
-        value, learned = source
+        value, learned = move(name, source.value, y, source.portable), source.learned
         check_finite(name, value)
         values = spread(name, value[None, None], size)
     return _Covariance(values, check_values(name, values, observed), learned, overflowed)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, move, preview
+from .arrays import as_tensor, check_integers, move, preview, warn
 from .rows import live_rows
 
 
@@ -17,6 +17,7 @@ class Batch(NamedTuple):
     y: Tensor  # (B, T, m); NaN in padded rows
     inputs: Tensor | None  # (B or 1, T, p)
     lengths: Tensor  # (B, 1)
+    given_inputs: Tensor | None  # `inputs` before they were rounded to the dtype of y; no copy
 
 
 def read_batch(y: Any, inputs: Any, lengths: Any, home: torch.device) -> Batch:
@@ -30,18 +31,29 @@ def read_batch(y: Any, inputs: Any, lengths: Any, home: torch.device) -> Batch:
     else:
         lengths = _read_lengths(lengths, shape, steps, y.device)
         y = torch.where(live_rows(lengths[:, 0], steps).unsqueeze(-1), y, torch.nan).contiguous()
-    return Batch(shape, y, None if inputs is None else read_inputs(inputs, shape, y), lengths)
+    if y.requires_grad and y.numel() and not y.is_meta and y.isnan().all():
+        warn(
+            "y: it requires a gradient and is all NaN, which is read as all missing. If a network "
+            "computes y, that network has diverged.",
+            RuntimeWarning,
+        )
+    if inputs is None:
+        return Batch(shape, y, None, lengths, None)
+    given = _read_inputs(inputs, shape, y)
+    rounded = move("inputs", given, y, not isinstance(inputs, Tensor))
+    return Batch(shape, y, rounded.clone(memory_format=torch.contiguous_format), lengths, given)
 
 
-def read_inputs(inputs: Any, shape: tuple[int, ...], y: Tensor) -> Tensor:
-    values = move("inputs", as_tensor("inputs", inputs), y, not isinstance(inputs, Tensor))
+def _read_inputs(inputs: Any, shape: tuple[int, ...], y: Tensor) -> Tensor:
+    values = as_tensor("inputs", inputs)
+    check_integers("inputs", values)
     values = values.unsqueeze(-1) if values.ndim == 1 else values
     if values.ndim < 2 or values.shape[-2] != y.shape[1]:
         raise ValueError(
             f"inputs: expected shape (..., {y.shape[1]}, p), one row for each row of y, "
             f"got {tuple(values.shape)}"
         )
-    return flatten_batch("inputs", values, shape, 2).clone(memory_format=torch.contiguous_format)
+    return flatten_batch("inputs", values, shape, 2)
 
 
 def read_trajectory(name: str, value: Any, batch: Batch, size: int) -> Tensor:
@@ -80,6 +92,7 @@ def _broadcasts(own: torch.Size, shape: tuple[int, ...]) -> bool:
 
 def _read_measurements(y: Any, home: torch.device) -> Tensor:
     values = as_tensor("y", y)
+    check_integers("y", values)
     device = values.device if isinstance(y, Tensor) else home
     dtype = values.dtype
     if not values.is_floating_point() or device != values.device:
@@ -99,6 +112,7 @@ def _read_lengths(lengths: Any, shape: tuple[int, ...], steps: int, device: torc
     wanted = f"integers from 1 to {steps}, the number of rows of y"
     if values.dtype == torch.bool:
         raise TypeError(f"lengths: expected {wanted}, got {values.dtype}")
+    values = values if values.is_floating_point() else values.long()  # T may not fit a small one
     wrong = (values < 1) | (values > steps) | (values % 1 != 0)
     if wrong.any():
         raise ValueError(f"lengths: expected {wanted}, got {preview(values[wrong])}")

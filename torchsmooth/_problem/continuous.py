@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .arrays import as_tensor, check_count, check_finite, hold
-from .functions import required_arguments
+from .signatures import required_arguments, with_optional_inputs
 
 
 class _RungeKutta(nn.Module):
@@ -19,26 +19,34 @@ class _RungeKutta(nn.Module):
         else:
             self.dt = dt
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.integrate(x, self.dt)
+    @property
+    def ignores_inputs(self) -> bool:
+        return with_optional_inputs(self.drift, 1) is None
 
-    def integrate(self, x: Tensor, dt: Any, *controls: Tensor) -> Tensor:
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        return self.integrate(x, self.dt, u)
+
+    def integrate(self, x: Tensor, dt: Any, u: Tensor | None) -> Tensor:
+        controlled = None
+        if u is not None:
+            controlled = self.drift if self.controlled else with_optional_inputs(self.drift, 1)
+
+        def rate(x: Tensor) -> Tensor:
+            value = self.drift(x) if controlled is None else controlled(x, u)
+            if value.shape != x.shape and (value.ndim, x.shape) != (0, (1,)):
+                raise ValueError(
+                    f"drift: expected it to return shape {tuple(x.shape)}, got {tuple(value.shape)}"
+                )
+            return value
+
         h = dt / self.substeps
         for _ in range(self.substeps):
-            k1 = self.rate(x, controls)
-            k2 = self.rate(x + h / 2 * k1, controls)
-            k3 = self.rate(x + h / 2 * k2, controls)
-            k4 = self.rate(x + h * k3, controls)
+            k1 = rate(x)
+            k2 = rate(x + h / 2 * k1)
+            k3 = rate(x + h / 2 * k2)
+            k4 = rate(x + h * k3)
             x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         return x
-
-    def rate(self, x: Tensor, controls: tuple[Tensor, ...]) -> Tensor:
-        rate = self.drift(x, *controls)
-        if rate.shape != x.shape and (rate.ndim, x.shape) != (0, (1,)):
-            raise ValueError(
-                f"drift: expected it to return shape {tuple(x.shape)}, got {tuple(rate.shape)}"
-            )
-        return rate
 
     def extra_repr(self) -> str:
         return f"substeps={self.substeps}" + ("" if callable(self.dt) else f", dt={self.dt}")
@@ -49,15 +57,15 @@ class _RungeKuttaWithInputs(_RungeKutta):
         dt = self.dt(u) if callable(self.dt) else self.dt
         if isinstance(dt, Tensor) and dt.numel() != 1:
             raise ValueError(f"dt: expected it to return one number, got shape {tuple(dt.shape)}")
-        return self.integrate(x, dt, *[u] * self.controlled)
+        return self.integrate(x, dt, u)
 
 
 def discretize(drift: Callable[..., Tensor], dt: Any, substeps: int = 1) -> nn.Module:
     """Dynamics that integrate dx/dt = drift(x), or drift(x, u), by fourth-order Runge-Kutta.
 
     Args:
-        drift: a module or function from a state `(d,)` to its rate `(d,)`. If it requires a second
-            argument it gets the step's row `(p,)` of `inputs`, held over the step.
+        drift: a module or function from a state `(d,)` to its rate `(d,)`. A second argument gets
+            the step's row `(p,)` of `inputs`, as in `StateSpaceModel`, held over the step.
         dt: the time between rows: a number, or a function of the row of `inputs`.
         substeps: how many equal Runge-Kutta steps make one row.
     """

@@ -13,8 +13,8 @@ from .angles import as_indices, within
 from .arrays import as_tensor, check_finite, hold, preview
 from .assemble import Model
 from .covariance import LearnableCovariance, check_constant
-from .functions import required_arguments
 from .noise.base import ObservationNoise
+from .signatures import required_arguments
 from .simulate import simulate
 
 _PARTS = ("prior_mean", "prior_cov", "process_noise", "observation_noise")

@@ -1,131 +1,122 @@
-"""Watch or adjust the torch calls of a user's function, in this thread only."""
+"""Adjust the torch calls of a user's function, in this thread only."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._kernels.torch_internals import is_distribution_check
+from .._kernels.torch_internals import is_batched, is_distribution_check
 from .formulas import PLAIN
+
+_COMPLEX = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 
 
 class Adapter(TorchFunctionMode):
-    """Runs a function in one dtype, and with some captured tensors replaced (by `id`).
+    """Runs a function in one dtype, with plain formulas, and with some captured tensors replaced.
 
     The user's modules are not touched. Argument checks of `torch.distributions` are skipped, since
     a trial step that leaves the domain must give NaN for its own item and not an exception for all.
+
+    Args:
+        dtype: that of all real arithmetic.
+        replacements: what to use for a tensor, by its `id`.
+        reported: the dtype that tensors claim to have. A function that reads `finfo(x.dtype)` then
+            stays the same function when it is run with more digits.
+        written: the ids of the replaced tensors that the function writes to.
     """
 
-    def __init__(self, dtype: torch.dtype, replacements: dict[int, Tensor]) -> None:
+    def __init__(
+        self,
+        dtype: torch.dtype,
+        replacements: dict[int, Tensor],
+        reported: torch.dtype | None = None,
+        written: frozenset[int] = frozenset(),
+    ) -> None:
         super().__init__()
         self.dtype, self.replacements = dtype, replacements
+        self.reported, self.written = reported or dtype, written
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, kind = kwargs or {}, role(func)
         if is_distribution_check(func):
             return True
-        if func in PLAIN:
+        if formula := substitute(func, args):
             with self:
-                return PLAIN[func](*args, **(kwargs or {}))
-        if _role(func) == "reads":  # the number then shows on the tape, as any Python value does
-            return func(*args, **(kwargs or {}))
-        named = {key: self.adapt(value) for key, value in (kwargs or {}).items()}
-        result = func(*self.adapt(args), **named)
+                return formula(*args, **kwargs)
+        if kind == "reads" and id(args[0]) not in self.written:
+            return func(*args, **kwargs)  # the number shows on the tape, as any Python value does
+        if kind == "casts":
+            func, args = Tensor.to, (*args, self.dtype)
+        result = func(*self.adapt(args), **{key: self.adapt(x) for key, x in kwargs.items()})
+        if result is self.dtype:
+            return self.reported
         # Cast what is made here at once, so that later writes to it are not lost in a copy.
-        return self.adapt(result) if isinstance(result, Tensor) else result
+        return self.cast(result) if isinstance(result, Tensor) else result
 
     def adapt(self, value: Any) -> Any:
-        if type(value) in (tuple, list):
-            return type(value)([self.adapt(part) for part in value])
-        if not isinstance(value, Tensor):
-            return value
-        value = self.replacements.get(id(value), value)
-        if value.is_floating_point() and value.dtype != self.dtype:
-            return value.to(self.dtype)
-        return value.clone() if value.is_inference() else value
-
-
-class Recorder(Adapter):
-    """Notes each call with its Python arguments, and each tensor that comes from outside.
-
-    Two runs with equal tapes compute the same function of their arguments and `captured`.
-    """
-
-    def __init__(self, arguments: list[Tensor]) -> None:
-        super().__init__(arguments[0].dtype, {})
-        self.tape: list[Hashable] = []
-        self.captured: list[Tensor] = []  # floating point only: the others are on the tape by value
-        self.needs_adapter = False
-        self._seen = list(arguments)  # keeps the ids taken
-        self._slots = {id(tensor): (i,) for i, tensor in enumerate(arguments)}
-        self._outside: set[int] = set()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.tape.append((func, self.describe((args, *kwargs.items()) if kwargs else args)))
-        role = _role(func)
-        if role == "writes" and id(args[0]) in self._outside:
-            raise RuntimeError("it changes one of its own tensors in place")
-        if role == "draws" and (kwargs or {}).get("training", True) and (kwargs or {}).get("p", 1):
-            raise RuntimeError("it draws random numbers")
-        if self.needs_adapter or is_distribution_check(func) or func in PLAIN:
-            self.needs_adapter = True
-            result = super().__torch_function__(func, types, args, kwargs)
-        else:
-            result = func(*args, **kwargs) if kwargs else func(*args)
-        if isinstance(result, Tensor):
-            return self._note(result)
-        if isinstance(result, tuple | list):
-            for part in result:
-                if isinstance(part, Tensor):
-                    self._note(part)
-        return result
-
-    def describe(self, value: Any) -> Hashable:
-        kind = type(value)
-        if kind is tuple or kind is list:
-            return tuple([self._slots.get(id(part)) or self.describe(part) for part in value])
-        if kind is int or kind is str or value is None:
-            return value
+        """An argument of a torch call, as that call should get it."""
         if isinstance(value, Tensor):
-            return self._slots.get(id(value)) or self._capture(value)
-        if kind is slice:
-            return "slice", self.describe((value.start, value.stop, value.step))
-        if isinstance(value, np.ndarray):
-            return value.dtype.str, value.shape, value.tobytes()
-        return repr(value)
+            return self.cast(self.replacements.get(id(value), value))
+        if isinstance(value, tuple | list) and type(value) is not torch.Size:
+            return (list if isinstance(value, list) else tuple)([self.adapt(x) for x in value])
+        return self.dtype if value is torch.float32 or value is torch.float64 else value
 
-    def _note(self, result: Tensor) -> Tensor:
-        if result.dtype != self.dtype and result.is_floating_point():
-            self.needs_adapter = True
-            result = result.to(self.dtype)
-        if id(result) not in self._slots:
-            self._slots[id(result)] = (len(self._seen),)
-            self._seen.append(result)
-        return result
-
-    def _capture(self, tensor: Tensor) -> Hashable:
-        self._slots[id(tensor)] = (len(self._seen),)
-        self._seen.append(tensor)
-        self._outside.add(id(tensor))
-        floating = tensor.is_floating_point()
-        self.needs_adapter |= tensor.is_inference() or (floating and tensor.dtype != self.dtype)
-        if floating:
-            self.captured.append(tensor)
-            return "captured", tensor.shape
-        return tensor.dtype, tensor.shape, tuple(tensor.flatten().tolist())
+    def cast(self, tensor: Tensor) -> Tensor:
+        """`tensor` itself if it can be used as it is."""
+        if tensor.dtype != self.dtype:
+            if tensor.is_floating_point():
+                return tensor.to(self.dtype)
+            if tensor.is_complex():
+                tensor = tensor.to(_COMPLEX.get(self.dtype, tensor.dtype))
+        stranded = tensor.is_inference() and not torch.is_inference_mode_enabled()
+        return tensor.clone() if stranded else tensor
 
 
-@functools.lru_cache(maxsize=1024)
-def _role(func: Any) -> str:
+def substitute(func: Any, args: Any) -> Callable[..., Any] | None:
+    """What to call in place of this torch function, if anything."""
+    if role(func) == "builds" and args and isinstance(args[-1], list | tuple):
+        entries = _entries(args[-1])
+        # Entries that depend on the state stay an error, which says what to write.
+        if any(x.is_floating_point() for x in entries) and not any(map(is_batched, entries)):
+            return functools.partial(_stacked, entries[0])
+    return PLAIN.get(func)
+
+
+def _entries(nested: Any) -> list[Tensor]:
+    if isinstance(nested, list | tuple):
+        return [entry for part in nested for entry in _entries(part)]
+    return [nested] if isinstance(nested, Tensor) else []
+
+
+def _stacked(like: Tensor, *args: Any, dtype: torch.dtype | None = None, **_: Any) -> Tensor:
+    """`torch.tensor([[1, dt], [0, 1]])`, such that it follows the tensor `dt` and its gradient."""
+
+    def build(part: Any) -> Tensor:
+        if isinstance(part, Tensor):
+            return part.reshape(()).double()
+        if not _entries(part):
+            return torch.as_tensor(part, dtype=torch.float64, device=like.device)
+        return torch.stack([build(entry) for entry in part])
+
+    return build(args[-1]).to(dtype or (args[0].dtype if len(args) > 1 else torch.float64))
+
+
+_ROLES = {
+    "reads": ("item", "tolist", "numpy", "__array__", "__float__", "__int__", "__bool__"),
+    "casts": ("float", "double"),
+    "builds": ("tensor", "as_tensor", "asarray", "new_tensor"),
+    "hooks": ("register_hook",),
+    "differentiates": ("grad", "backward"),
+}
+
+
+@functools.lru_cache(maxsize=2048)
+def role(func: Any) -> str:
+    """A key of `_ROLES`, "draws" for random numbers, or "" for an ordinary torch function."""
     name = getattr(func, "__name__", "")
-    in_place = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__")
-    if name in ("item", "__float__", "__bool__"):
-        return "reads"
     if name.startswith("rand") or ("dropout" in name and func.__module__ == "torch.nn.functional"):
         return "draws"
-    if name in in_place or (name.endswith("_") and not name.endswith(("__", "requires_grad_"))):
-        return "writes"
-    return ""
+    return next((kind for kind, names in _ROLES.items() if name in names), "")

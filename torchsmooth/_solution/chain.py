@@ -31,7 +31,7 @@ class _Chain(torch.autograd.Function):
         jacobian, _, noise_cov, precision, cov = ctx.saved_tensors
         *of_moments, of_log_determinant = cotangents
         totals = [torch.zeros_like(jacobian) for _ in range(3)]
-        with first_backward(jacobian.device):
+        with first_backward(jacobian.device, cotangents):
             if of_log_determinant is not None:
                 weight = of_log_determinant[:, None, None, None]
                 totals = [weight * x for x in _log_determinant_gradients(jacobian, precision, cov)]

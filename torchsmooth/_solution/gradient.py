@@ -74,7 +74,7 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         *of_point, of_cost = cotangents
-        with first_backward(ctx.live.device):
+        with first_backward(ctx.live.device, cotangents):
             given = [part for part in of_point if part is not None]
             if not given:
                 return None, None, None, None, None, of_cost

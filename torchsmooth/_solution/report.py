@@ -1,12 +1,10 @@
 """A result in words."""
 
-import inspect
-import warnings
-
 import torch
 from torch import Tensor
 
 from .._iteration.status import Status
+from .._problem import arrays
 from .._problem.problem import Problem
 
 _LISTED = 8
@@ -30,11 +28,8 @@ def report_failures(status: Tensor, on_failure: str) -> None:
 
 
 def warn(lines: list[str]) -> None:
-    """Issue a `ConvergenceWarning` at the first caller outside this package and torch."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchsmooth", "torch"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn("\n  ".join(lines), ConvergenceWarning, stacklevel=level)
+    """Issue a `ConvergenceWarning`."""
+    arrays.warn("\n  ".join(lines), ConvergenceWarning)
 
 
 def describe_failures(status: Tensor) -> list[str]:

@@ -25,6 +25,11 @@ class _Timed(nn.Module):
     def requires_inputs(self) -> bool:
         return callable(self.dt)
 
+    @property
+    def ignores_inputs(self) -> bool:
+        # A subclass with a `forward` of its own may have another use for them.
+        return not callable(self.dt) and type(self).forward.__module__ == __name__
+
     def _step(self, u: Tensor | None) -> Any:
         if not callable(self.dt):
             return self.dt
@@ -51,15 +56,19 @@ class _WhiteAcceleration(_Timed):
             hold(self, name, value)
 
     def forward(self, u: Tensor | None = None) -> Tensor:
-        dt, acceleration = self._step(u), self.acceleration
+        dt, acceleration = self._step(u), _real(self.acceleration)
         eye = torch.eye(self.axes, dtype=acceleration.dtype, device=acceleration.device)
         unit = acceleration * eye
         upper = torch.cat([unit * (dt**3 / 3), unit * (dt**2 / 2)], 1)
         cov = torch.cat([upper, torch.cat([unit * (dt**2 / 2), unit * dt], 1)])
         if not self.turns:
             return cov
-        corner = (self.turn * dt).reshape(1, 1)
+        corner = (_real(self.turn) * dt).reshape(1, 1)
         return nn.functional.pad(cov, (0, 1, 0, 1)) + nn.functional.pad(corner, (4, 0, 4, 0))
+
+
+def _real(value: Tensor) -> Tensor:
+    return value if value.is_floating_point() else value.double()
 
 
 class ConstantVelocity(_Timed):

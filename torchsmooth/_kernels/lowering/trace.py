@@ -3,6 +3,9 @@
 The function runs once on real tensors, while every ATen call is mirrored on a shadow of their
 storages that holds one scalar for each element. Views and in-place writes then need no rules. The
 trace sits below `torch.func`, so it sees the derivatives that torch itself computes.
+
+Every storage that is read must be accounted for: it has a shadow, or the trace saw it being made
+from constants, or the caller vouches for it. Anything else could change behind the trace's back.
 """
 
 import math
@@ -17,6 +20,10 @@ from .. import torch_internals
 from .algebra import zeros
 from .expression import TRUTHS, Array, Expr, Graph, LoweringError, apply, array, needed, where
 from .operations import ARITHMETIC, COPIES, FILLS, PRODUCTS
+
+
+class TracingFailed(LoweringError):
+    """The function raised an error under the tracer, perhaps for a passing reason."""
 
 
 class Program:
@@ -52,10 +59,17 @@ class Program:
 
 
 def trace(
-    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], limit: int
+    function: Callable[..., Sequence[Tensor]],
+    examples: Sequence[Tensor],
+    limit: int,
+    constants: Sequence[Tensor] = (),
 ) -> Program:
-    """Lower `function(*examples)`. Any other tensor that it reads becomes a constant."""
+    """Lower `function(*examples)`, in at most `limit` scalar operations.
+
+    `constants` are the other tensors that it may read; the program keeps their present values.
+    """
     tracer = _Tracer(Graph(limit))
+    tracer.mark_constant([*constants])
     copies = [x.detach().clone(memory_format=torch.contiguous_format) for x in examples]
     inputs = [tracer.graph.leaves("input", i, tuple(x.shape)) for i, x in enumerate(copies)]
     for copy, unknowns in zip(copies, inputs, strict=True):
@@ -63,15 +77,17 @@ def trace(
     try:
         with torch.no_grad(), torch_internals.dispatch_mode(tracer.handle):
             results = function(*copies)
+        tracer.require_known(results)
         return Program(inputs, [tracer.read(result) for result in results])
     except Exception as error:  # whatever went wrong, the tensor path can still run
-        raise tracer.refusal or LoweringError(f"tracing it failed: {error!r}") from error
+        raise tracer.refusal or TracingFailed(f"tracing it failed: {error!r}") from error
 
 
 class _Tracer:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.shadows: dict[int, tuple[Tensor, Array]] = {}  # the tensor keeps the address taken
+        self.constants: dict[int, Tensor] = {}
         self.calls = 0
         self.refusal: LoweringError | None = None  # autograd may rewrap what is raised inside it
 
@@ -81,6 +97,19 @@ class _Tracer:
         except LoweringError as error:
             self.refusal = error
             raise
+
+    def mark_constant(self, tree: Any) -> Any:
+        self.constants.update((_address(x), x) for x in _stored(tree))
+        return tree
+
+    def require_known(self, tree: Any) -> None:
+        for tensor in _stored(tree):
+            if _address(tensor) not in self.shadows and _address(tensor) not in self.constants:
+                self.refusal = LoweringError(
+                    f"it reads a tensor of shape {tuple(tensor.shape)} whose origin cannot be "
+                    "followed, such as one that only a custom backward pass uses"
+                )
+                raise self.refusal
 
     def read(self, tensor: Tensor) -> Array:
         self.graph.reserve(tensor.numel() // 8)
@@ -93,7 +122,9 @@ class _Tracer:
     def write(self, tensor: Tensor, values: Array) -> None:
         if tensor.is_complex():
             raise LoweringError("it uses complex numbers")
-        if tensor.numel() == 0 or torch_internals.is_symbolic_zero(tensor):
+        if tensor.is_floating_point() and tensor.element_size() < 4:
+            raise LoweringError(f"it rounds to {tensor.dtype}")
+        if not _has_values(tensor):
             return
         if tensor.dtype == torch.bool:
             values = apply("not", apply("not", values))
@@ -107,24 +138,37 @@ class _Tracer:
         self.shadows[_address(tensor)][1][_positions(tensor).ravel()] = flat
 
     def _is_traced(self, tensor: Tensor) -> bool:
-        if tensor.numel() == 0 or torch_internals.is_symbolic_zero(tensor):
-            return False
-        return _address(tensor) in self.shadows
+        return _has_values(tensor) and _address(tensor) in self.shadows
 
     def _mirror(self, operation: Any, args: Any, kwargs: Any) -> Any:
         self.calls += 1
         if self.calls > self.graph.limit:
             raise LoweringError(f"it makes over {self.graph.limit:,} tensor operations a step")
-        full_name = operation.overloadpacket.__name__
-        name = full_name.removesuffix("_")
-        traced = [x for x in _tensors((args, kwargs)) if self._is_traced(x)]
-        if not traced or name.removeprefix("new_").removesuffix("_like") in FILLS:
-            return operation(*args, **kwargs)
+        name = operation.overloadpacket.__name__.removesuffix("_")
+        if operation.namespace not in ("aten", "prims"):  # its name says nothing of what it does
+            bookkeeping = operation.namespace in ("profiler", "prim")
+            return (
+                operation(*args, **kwargs)
+                if bookkeeping
+                else self._decompose(operation, args, kwargs)
+            )
+        fills = name.removeprefix("new_").removesuffix("_like") in FILLS and "out" not in kwargs
+        if fills or name == "lift_fresh":  # which announces a tensor built from Python numbers
+            return self.mark_constant(operation(*args, **kwargs))
+        traced = any(map(self._is_traced, _tensors((args, kwargs))))
+        if not traced and name in ("_local_scalar_dense", "detach"):
+            return operation(*args, **kwargs)  # a Python number is the caller's to watch
+        self.require_known((args, kwargs))
+        if not traced:
+            return self.mark_constant(operation(*args, **kwargs))
         if operation.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in operation.tags:
             result = operation(*args, **kwargs)
-            if any(part.dtype != args[0].dtype for part in _tensors(result)):
-                raise LoweringError("it reinterprets a tensor's bits")
-            return result
+            if all(map(self._is_traced, _stored(result))):
+                if any(part.dtype != args[0].dtype for part in _tensors(result)):
+                    raise LoweringError("it reinterprets a tensor's bits")
+                return result
+            # `contiguous`, `reshape` and `to` count as views, but copy when they have to.
+            return self._decompose(operation, args, kwargs)
         values = (
             NotImplemented if "out" in kwargs else self._evaluate(operation, name, args, kwargs)
         )
@@ -210,12 +254,25 @@ class _Tracer:
         with torch_internals.dispatch_mode(self.handle):
             result = simpler(*args, **kwargs) if simpler else operation.decompose(*args, **kwargs)
         if result is NotImplemented:
-            raise LoweringError(f"it uses the operation {operation.overloadpacket.__name__}")
+            name = operation.name().partition(".")[0].removeprefix("aten::")
+            raise LoweringError(f"it uses the operation {name}")
         return result
 
 
 def _address(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr()
+
+
+def _stored(tree: Any) -> list[Tensor]:
+    """The tensors that hold any values."""
+    tensors = _tensors(tree)
+    if any(x.layout != torch.strided for x in tensors):
+        raise LoweringError("it uses a sparse tensor")
+    return [x for x in tensors if _has_values(x)]
+
+
+def _has_values(tensor: Tensor) -> bool:
+    return not (tensor.numel() == 0 or tensor.is_meta or torch_internals.is_symbolic_zero(tensor))
 
 
 def _positions(tensor: Tensor) -> Any:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..functions import Function, required_arguments
+from ..functions import Function
 from ..modes import Adapter
+from ..signatures import required_arguments
 from .base import ObservationNoise, Penalty, draw
 
 

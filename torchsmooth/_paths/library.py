@@ -1,0 +1,56 @@
+"""What has been traced and compiled for one computation. It outlives calls and models."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from .._kernels import machine_code
+from .._kernels.lowering.expression import LoweringError
+from .._kernels.lowering.trace import TracingFailed
+from .._problem.problem import Problem
+
+_Built = TypeVar("_Built")
+_MOST_FAILURES = 3  # of tracing, before they count as a refusal
+
+
+class Library:
+    """Programs and kernels by key, with what is needed to decide whether to use them."""
+
+    def __init__(self) -> None:
+        self.work_done = 0  # rows solved without it so far
+        self.checked_constants: Tensor | None = None  # those at the last check of the derivatives
+        self._built: dict[Hashable, Any] = {}
+        self._failures = 0
+
+    def get(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """Build once. A refusal is remembered too, unless its cause may pass."""
+        built = self._built
+        if key not in built:
+            with machine_code.lock:
+                try:
+                    built[key] = built[key] if key in built else build()
+                except LoweringError as error:
+                    self._failures += isinstance(error, TracingFailed)
+                    if isinstance(error, TracingFailed) and self._failures < _MOST_FAILURES:
+                        raise
+                    built[key] = type(error)(str(error))  # without the traceback and its tensors
+        if isinstance(found := built[key], LoweringError):
+            raise type(found)(str(found))
+        return found
+
+
+@functools.lru_cache(maxsize=128)
+def _shelf(key: Hashable) -> list[Library]:
+    return [Library()]
+
+
+def library_for(problem: Problem, renew: bool = False) -> Library:
+    """With `renew`, an empty one takes the place of the present one, which earlier results keep."""
+    shapes = problem.inputs.shape[2:], problem.y.shape[2:], problem.noise.shape[2:]
+    shelf = _shelf((problem.terms.identity, problem.y.dtype, shapes))
+    if renew:
+        work_done, shelf[0] = shelf[0].work_done, Library()
+        shelf[0].work_done = work_done
+    return shelf[0]

@@ -1,0 +1,124 @@
+"""Undo what a function's modules do to their own attributes when they are called.
+
+A solve calls a function many times, on tensors that must not outlive it. A module such as
+`spectral_norm` would drift from call to call, and end up holding those tensors.
+"""
+
+import contextlib
+import functools
+import os
+import threading
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from torch import nn
+
+_ABSENT = object()
+_LIBRARIES = ("torch", "numpy", "scipy")
+_LARGEST_CONTAINER = 256  # a longer list holds data, not modules
+
+_lock = threading.RLock()  # another thread must not see a module while it is rewound
+
+
+def _unlock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock)
+
+
+class Rebinding(NamedTuple):
+    """An attribute, buffer or parameter that a call has set."""
+
+    table: dict[str, Any]
+    name: str
+    before: Any
+    after: Any
+
+
+class ModuleState:
+    """The attributes of all modules that can be reached from a function."""
+
+    def __init__(self, function: object) -> None:
+        self.modules = [x for x in _reachable(function) if isinstance(x, nn.Module)]
+        self._tables = [
+            table for x in self.modules for table in (vars(x), x._buffers, x._parameters)
+        ]
+
+    def locked(self) -> contextlib.AbstractContextManager[object]:
+        """Keeps the solves of other threads away from the modules."""
+        return _lock if self._tables else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def preserved(self, rewind: Iterable[Rebinding] = ()) -> Iterator[list[Rebinding]]:
+        """Inside, `rewind` is undone. On leaving, everything is as it was on entering.
+
+        The list that this yields is then filled with what had to be put back.
+        """
+        undone: list[Rebinding] = []
+        with self.locked():
+            copies = [table.copy() for table in self._tables]
+            try:
+                for table, name, before, _ in rewind:
+                    _bind(table, name, before)
+                yield undone
+            finally:
+                for table, copy in zip(self._tables, copies, strict=True):
+                    undone += _restore(table, copy)
+
+
+def _restore(table: dict[str, Any], copy: dict[str, Any]) -> list[Rebinding]:
+    names = [name for name, value in list(table.items()) if copy.get(name, _ABSENT) is not value]
+    changes = [
+        Rebinding(table, name, copy.get(name, _ABSENT), table.get(name, _ABSENT))
+        for name in (*names, *(copy.keys() - table.keys()))
+    ]
+    for change in changes:
+        _bind(table, change.name, change.before)
+    return changes
+
+
+def _bind(table: dict[str, Any], name: str, value: object) -> None:
+    if value is _ABSENT:
+        table.pop(name, None)
+    else:
+        table[name] = value
+
+
+def _reachable(root: object) -> list[object]:
+    found, pending = {id(root): root}, [root]
+    while pending:
+        for part in _parts(pending.pop()):
+            if (callable(part) or type(part) in (list, tuple, dict)) and id(part) not in found:
+                found[id(part)] = part
+                pending.append(part)
+    return list(found.values())
+
+
+def _parts(holder: Any) -> Iterable[object]:
+    """What a callable or a container may call in turn."""
+    if isinstance(holder, list | tuple | dict):
+        if len(holder) > _LARGEST_CONTAINER:
+            return ()
+        return list(holder.values() if isinstance(holder, dict) else holder)
+    if isinstance(holder, nn.Module):
+        return [*holder.children(), *(x for k, x in list(vars(holder).items()) if k not in _OWN)]
+    if isinstance(holder, types.MethodType):
+        return holder.__self__, holder.__func__
+    if isinstance(holder, functools.partial):
+        return holder.func, holder.args, holder.keywords
+    if isinstance(holder, types.FunctionType):
+        if (holder.__module__ or "").partition(".")[0] in _LIBRARIES:
+            return ()
+        parts = [holder.__defaults__, *map(holder.__globals__.get, holder.__code__.co_names)]
+        for cell in holder.__closure__ or ():
+            with contextlib.suppress(ValueError):  # not yet assigned
+                parts.append(cell.cell_contents)
+        return parts
+    return () if isinstance(holder, type) else list(getattr(holder, "__dict__", {}).values())
+
+
+_OWN = frozenset(vars(nn.Module()))  # the tables that every module has
