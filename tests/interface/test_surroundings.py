@@ -167,6 +167,7 @@ class Detached(Once):
     backward = staticmethod(lambda ctx, gradient: gradient * ctx.saved_tensors[0].detach().cos())
 
 
+SPARSE = torch.eye(2, dtype=torch.float64).to_sparse()
 INSIDE = {
     "autograd": (by_autograd, r"torch\.func\.grad"),
     "autograd on x": (lambda x: torch.autograd.grad(x.sum(), x)[0], r"torch\.func\.grad"),
@@ -174,6 +175,7 @@ INSIDE = {
     "checkpoint": (lambda x: checkpoint(swirl, x, use_reentrant=False), "Call the module directly"),
     "old style": (OldStyle.apply, "setup_context"),
     "detached": (Detached.apply, "on its inputs and outputs"),
+    "sparse": (lambda x: SPARSE @ x, "dense operations"),
     "once": (Once.apply, "once_differentiable"),
 }
 
@@ -181,5 +183,21 @@ INSIDE = {
 @pytest.mark.parametrize("name", INSIDE)
 def test_what_cannot_work_inside_the_dynamics(name, path):
     function, advice = INSIDE[name]
-    with pytest.raises(ValueError, match=f"dynamics: expected.*{advice}"):
+    with pytest.raises(ValueError, match=f"dynamics: expected.*{advice}|dynamics uses a sparse"):
         ts.smooth(curved(dynamics=function), curved_data(), **path)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")
+@pytest.mark.parametrize(
+    "wrap", [torch.jit.script, lambda f: torch.compile(f, backend="aot_eager")]
+)
+@pytest.mark.parametrize("inner", [False, True])
+def test_a_module_that_is_compiled_already(wrap, inner):
+    layer = nn.Sequential(nn.Linear(2, 2), nn.Tanh()).double()
+    wrapped, y = wrap(layer), curved_data(400)
+    results = [
+        ts.smooth(curved(dynamics=f), y)
+        for f in ((lambda x: wrapped(x)) if inner else wrapped, layer)
+    ]
+    close(*(r.mean for r in results), 1e-7)
+    close(*(torch.autograd.grad(r.log_likelihood, layer[0].bias)[0] for r in results), 1e-7)

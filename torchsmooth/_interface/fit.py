@@ -92,6 +92,10 @@ class _Search:
             )
         self.position = _flatten(self.parameters).requires_grad_()
         result = self._smooth("auto")
+        if not result.status.numel():
+            raise ValueError(
+                "y: expected at least one trajectory to learn from, got an empty batch"
+            )
         self.included = result.status != Status.NON_FINITE
         first = self._score(result)
         if first is None or not self.included.any():

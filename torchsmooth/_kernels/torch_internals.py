@@ -45,8 +45,14 @@ def is_distribution_check(function: Any) -> bool:
 def uncompiled(function: Any) -> Any:
     """The module inside a `torch.compile` wrapper, which would hide its signature and its calls."""
     if isinstance(function, torch.nn.Module):
-        return function._modules.get("_orig_mod") or function
+        return dict(function.named_children()).get("_orig_mod", function)
     return getattr(function, "_torchdynamo_orig_callable", function)
+
+
+def is_compiled(function: object) -> bool:
+    """Whether calling this enters `torch.compile`."""
+    own = getattr(function, "__dict__", {})
+    return "_torchdynamo_orig_callable" in own or own.get("_compiled_call_impl") is not None
 
 
 def version(tensor: torch.Tensor) -> int:

@@ -10,7 +10,7 @@ from .._problem.problem import Problem
 from .agreement import Mismatch
 from .compiled import CompiledEvaluator
 from .engine import Engine
-from .evaluator import Evaluator
+from .evaluator import Evaluator, part_of
 from .fused import FusedEngine
 from .library import library_for
 
@@ -91,8 +91,7 @@ def _verified(evaluate: CompiledEvaluator) -> CompiledEvaluator:
         try:
             evaluate.program(term)
         except LoweringError as error:
-            part = "observation" if term.startswith("loss") else "dynamics"
-            raise type(error)(f"in the {part} {error}") from error
+            raise type(error)(f"in the {part_of(term)} {error}") from error
     evaluate.verify()
     return evaluate
 

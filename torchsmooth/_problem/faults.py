@@ -52,6 +52,10 @@ _FAULTS = {
         ".eval() on that module, and give it x[None]; or use LayerNorm. A memory belongs in the "
         "state."
     ),
+    ("TorchScript interpreter",): (
+        "fails inside TorchScript, whose tensors cannot be cast to the dtype of y. Give it that "
+        "dtype, or pass the module from before torch.jit.script."
+    ),
     ("inplace arithmetic",): (
         "writes into a fresh tensor or a buffer. Build the result with torch.stack or torch.cat."
     ),

@@ -95,7 +95,7 @@ class Function:
         """A context in which the user's code is the recorded function, in this dtype."""
         recording = self._recording
         adapted = recording.needs_adapter or self._replacements or dtype != self.output.dtype
-        if not (adapted or recording.rebindings):
+        if not (adapted or recording.rebindings or self._state.compiled):
             yield []
             return
         replacements, written = self._private_copies(dtype), frozenset(self._frozen)

@@ -12,9 +12,13 @@ import types
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import torch
 from torch import nn
 
+from .._kernels.torch_internals import is_compiled
+
 _ABSENT = object()
+_SCRIPTS = (torch.jit.ScriptModule, torch.jit.ScriptFunction)
 _LIBRARIES = ("torch", "numpy", "scipy")
 _LARGEST_CONTAINER = 256  # a longer list holds data, not modules
 
@@ -43,14 +47,23 @@ class ModuleState:
     """The attributes of all modules that can be reached from a function."""
 
     def __init__(self, function: object) -> None:
-        self.modules = [x for x in _reachable(function) if isinstance(x, nn.Module)]
-        self._tables = [
-            table for x in self.modules for table in (vars(x), x._buffers, x._parameters)
-        ]
+        parts = _reachable(function)
+        self.modules = [x for x in parts if isinstance(x, nn.Module)]
+        self.scripts = [x for x in parts if isinstance(x, _SCRIPTS)]
+        self.compiled = bool(self.scripts) or any(map(is_compiled, parts))
+        tables = (table for x in self.modules for table in (vars(x), x._buffers, x._parameters))
+        self._tables = [table for table in tables if isinstance(table, dict)]  # not TorchScript's
 
-    def locked(self) -> contextlib.AbstractContextManager[object]:
-        """Keeps the solves of other threads away from the modules."""
-        return _lock if self._tables else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps the solves of other threads away, and has compiled parts run as plain Python."""
+        with contextlib.ExitStack() as stack:
+            if self._tables or self.compiled:
+                stack.enter_context(_lock)
+            if self.compiled:  # their code has no second derivatives, and hides its calls
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+                stack.enter_context(torch.jit.optimized_execution(False))
+            yield
 
     @contextlib.contextmanager
     def preserved(self, rewind: Iterable[Rebinding] = ()) -> Iterator[list[Rebinding]]:
@@ -111,6 +124,8 @@ def _parts(holder: Any) -> Iterable[object]:
     if isinstance(holder, functools.partial):
         return holder.func, holder.args, holder.keywords
     if isinstance(holder, types.FunctionType):
+        if hasattr(holder, "__wrapped__"):
+            return [holder.__wrapped__]
         if (holder.__module__ or "").partition(".")[0] in _LIBRARIES:
             return ()
         parts = [holder.__defaults__, *map(holder.__globals__.get, holder.__code__.co_names)]
