@@ -89,6 +89,21 @@ CASES = {
     "cholesky": lambda x: torch.linalg.cholesky(spd(x)),
     "triangular": lambda x: torch.linalg.solve_triangular(spd(x), MATRIX, upper=True, left=False),
     "layer norm": lambda x: F.layer_norm(x, (3,)),
+    "convolution": lambda x: F.conv1d(spd(x)[None], spd(x)[:2, :, None] * x, x[:2], 2, 3, 2),
+    "grouped convolution": lambda x: F.conv2d(
+        spd(x).expand(2, 2, 3, 3).sin(), spd(x)[:2, None, None] * x[:2, None], None, (1, 2), 1, 1, 2
+    ),
+    "transposed convolution": lambda x: F.conv_transpose1d(
+        spd(x)[None, :2], spd(x)[1:, None], x[:2], 2, 1, 1, 2, 2
+    ),
+    "pooling": lambda x: F.avg_pool1d(spd(x), 2, 2, 1) * F.adaptive_avg_pool1d(spd(x), 2),
+    "upsampling": lambda x: (
+        F.interpolate(spd(x)[None], 5) * F.interpolate(spd(x)[None], 5, mode="linear")
+        + F.interpolate(spd(x)[None, None], (3, 5), mode="bilinear")
+    ),
+    "replication": lambda x: (
+        F.pad(spd(x), (1, 2), "replicate") * F.pad(spd(x)[None], (2, 1, 0, 0), "replicate")
+    ),
     "moves": lambda x: torch.cat([x[1:], x.flip(0), x.repeat(2), F.pad(x, (1, 1))]) ** 2,
     "matrices": lambda x: torch.block_diag(spd(x).tril(), spd(x).triu(), torch.diag(x * x)),
     "index": lambda x: x[INDEX] * x.index_select(0, INDEX) * x.gather(0, INDEX),

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from . import algebra, elementary
+from . import algebra, elementary, stencils
 from .expression import LIBRARY_CALLS, Array, apply, array, is_nan, maximum, where
 
 # These only copy entries or fill with zeros, so they run as they are on the entries' numbers.
@@ -168,10 +168,20 @@ PRODUCTS: dict[str, Callable[..., Array]] = {
 
 _PRIMITIVES = ("mul", "neg", "abs", "sqrt", "floor", "ceil", "trunc", "lt", "le", "eq", "where")
 
+# Pooling, upsampling and padding, where torch has no decomposition.
+_FIXED_LINEAR_MAPS = (
+    *("avg_pool2d", "avg_pool2d_backward", "_adaptive_avg_pool2d_backward"),
+    *("upsample_nearest1d_backward", "upsample_linear1d_backward", "upsample_bilinear2d_backward"),
+    *("replication_pad1d_backward", "replication_pad2d_backward"),
+)
+
 ARITHMETIC: dict[str, Callable[..., Array]] = {
     **{name: functools.partial(apply, name) for name in (*_PRIMITIVES, *LIBRARY_CALLS)},
     **{f"logical_{name}": functools.partial(apply, name) for name in ("not", "and", "or")},
+    **{name: stencils.fixed_linear_map(name) for name in _FIXED_LINEAR_MAPS},
     **PRODUCTS,
+    "convolution": stencils.convolution,
+    "convolution_backward": stencils.convolution_backward,
     "sin": elementary.sin,
     "cos": elementary.cos,
     "atan2": elementary.atan2,
