@@ -56,3 +56,8 @@ def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
     """`torch.compiler.disable`, without importing the compiler until the first call."""
     lazily = getattr(torch, "_disable_dynamo", torch.compiler.disable)
     return functools.wraps(function)(lazily(function))
+
+
+def weight_norm_kernels() -> list[Callable[..., Any]]:
+    """The function `(v, g, dim)` behind both forms of weight norm, if torch still has it."""
+    return [torch._weight_norm] if hasattr(torch, "_weight_norm") else []

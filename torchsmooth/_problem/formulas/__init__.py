@@ -1,7 +1,15 @@
 """Plain formulas for the torch functions whose higher derivatives are wrong, missing or slow."""
 
-from collections.abc import Callable
-from typing import Any
+from . import activations, attention, matrices, normalisation, recurrent, resampling, special
+from .entries import Table
 
 # Each stands in for its key, with the same arguments, while a user's function runs.
-PLAIN: dict[Callable[..., Any], Callable[..., Any]] = {}
+PLAIN: Table = {
+    **activations.PLAIN,
+    **attention.PLAIN,
+    **matrices.PLAIN,
+    **normalisation.PLAIN,
+    **recurrent.PLAIN,
+    **resampling.PLAIN,
+    **special.PLAIN,
+}

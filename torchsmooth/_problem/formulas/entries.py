@@ -1,0 +1,35 @@
+"""Ways to make an entry of the table of formulas.
+
+A formula's own torch calls are substituted too, so it must not call the function that it stands
+in for. Where torch's kernel is right for some arguments, it reaches it as `aten.<name>`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import redispatch_function
+
+Table = dict[Callable[..., Any], Callable[..., Any]]
+
+aten = torch.ops.aten
+
+
+def run_body(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Run one of torch's Python functions, with the calls inside it substituted.
+
+    A mode otherwise sees the outermost call alone. This keeps torch's checks of the arguments.
+    """
+    return redispatch_function(function, (), args, kwargs)
+
+
+def opened(*functions: Callable[..., Any]) -> Table:
+    """Entries for Python functions of torch that only call one that has a formula."""
+    return {function: functools.partial(run_body, function) for function in functions}
+
+
+def in_place(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The form of `formula` that overwrites its first argument."""
+    return lambda input, *args, **kwargs: input.copy_(formula(input.clone(), *args, **kwargs))
