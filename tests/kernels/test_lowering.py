@@ -99,7 +99,7 @@ CASES = {
     "pooling": lambda x: F.avg_pool1d(spd(x), 2, 2, 1) * F.adaptive_avg_pool1d(spd(x), 2),
     "upsampling": lambda x: (
         F.interpolate(spd(x)[None], 5) * F.interpolate(spd(x)[None], 5, mode="linear")
-        + F.interpolate(spd(x)[None, None], (3, 5), mode="bilinear")
+        + F.interpolate(spd(x)[None, None], (3, 5), mode="bilinear") * x[0]
     ),
     "replication": lambda x: (
         F.pad(spd(x), (1, 2), "replicate") * F.pad(spd(x)[None], (2, 1, 0, 0), "replicate")

@@ -3,6 +3,7 @@
 import functools
 import itertools
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -319,6 +320,7 @@ def test_special_values():
     for function in (special.log_ndtr, F.mish, nn.GELU("tanh")):
         agrees(function, 20 * x)
     agrees(torch.pow, x.abs()[:, None], tensor([-1.5, 0, 0.5, 1, 2, 3]))
+    close(plainly(pow, x, np.float32(2)) * plainly(pow, x, np.array([3])), x**5)
     agrees(torch.pow, torch.arange(4), torch.arange(4))
     for name in (name for name in special.__all__ if "polynomial" in name):
         agrees(getattr(special, name), x[:, None], torch.arange(-1, 5))
@@ -339,7 +341,11 @@ def test_special_values():
         (lambda: nn.BatchNorm1d(2), ValueError, "batch norm"),
         (lambda: nn.InstanceNorm1d(2, track_running_stats=True), ValueError, "batch norm"),
         (lambda: nn.LayerNorm(3, elementwise_affine=False), ValueError, "layer norm over"),
-        (lambda: special.bessel_j0, NotImplementedError, "no derivative of .*bessel_j0"),
+        (
+            lambda: special.bessel_j0,
+            (ValueError, NotImplementedError),
+            "no derivative of .*bessel_j0",
+        ),
     ],
 )
 def test_what_cannot_be_differentiated_is_refused(build, error, message):

@@ -18,6 +18,9 @@ _I1_SERIES = [0.5 / (4**k * math.factorial(k) * math.factorial(k + 1)) for k in 
 
 
 def power(input: Any, exponent: Any) -> Tensor:
+    """Torch's own, unless the base and the exponent are both tensors."""
+    if isinstance(exponent, np.ndarray):
+        exponent = torch.tensor(exponent, device=input.device)
     if not isinstance(exponent, Tensor):
         number = exponent.item() if isinstance(exponent, np.generic) else exponent
         return aten.pow.Tensor_Scalar(input, number)
