@@ -56,3 +56,8 @@ def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
     """`torch.compiler.disable`, without importing the compiler until the first call."""
     lazily = getattr(torch, "_disable_dynamo", torch.compiler.disable)
     return functools.wraps(function)(lazily(function))
+
+
+def skip_validation(law: torch.distributions.Distribution) -> None:
+    """Turn off the checks in this one law's `log_prob`."""
+    vars(law)["_validate_args"] = False

@@ -5,34 +5,41 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
 from ..functions import Function, required_arguments
 from ..modes import Adapter
 from .base import ObservationNoise, Penalty, draw
+from .laws import checks
+from .laws.density import Law, LogDensity, Survey, log_prob
+from .laws.exact_logs import ExactLogs
+
+_LARGE_FOR_FLOAT32 = 2.0**10  # a term of this size is rounded by about 1e-4
+_EPS_RATIO = torch.finfo(torch.float64).eps / torch.finfo(torch.float32).eps
 
 
 @dataclasses.dataclass(frozen=True)
 class LikelihoodPenalty(Penalty):
-    """The "residual" is z itself, and p (1, 2, m) holds a valid y and z for missing entries."""
+    """The "residual" is z itself, and p (1, 2, m) holds a valid y and z for missing entries.
+
+    `log_density` wraps a `LogDensity`. With `needs_float64` it is evaluated in float64 on float32
+    rows too. Compiled code works in float64 anyway, so that is no part of its key.
+    """
 
     identity: Hashable
     discrete: bool
     log_density: Function = dataclasses.field(compare=False)
-    law: Callable[[Tensor], Distribution] = dataclasses.field(compare=False)
+    law: Law = dataclasses.field(compare=False)
+    needs_float64: bool = dataclasses.field(compare=False)
 
     def residual(self, z: Tensor, y: Tensor, p: Tensor) -> Tensor:
         return torch.where(y.isnan(), p[:, 1], z)
 
     def loss(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
-        missing = y.isnan()
-        return torch.where(
-            missing, 0, -self.log_density(residual, torch.where(missing, p[:, 0], y))
-        )
+        return -self._evaluate(residual, y, p)[:, 0]
 
     def slope(self, residual: Tensor, y: Tensor, p: Tensor) -> Tensor:
         return _derivative(lambda z: self.loss(z, y, p), residual)
@@ -41,11 +48,13 @@ class LikelihoodPenalty(Penalty):
         return _derivative(lambda z: self.slope(z, y, p), residual).abs()
 
     def magnitudes(self, residual: Tensor, y: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        size = self.loss(residual, y, p).abs()
+        density, cancelled = self._evaluate(residual, y, p).unbind(1)
         if self.discrete:  # the log-mass of a count is a small difference of terms like log(y!)
             count = y.nan_to_num(0.0).abs()
-            size = size + count * count.log1p()
-        return residual.abs(), size
+            cancelled = torch.maximum(cancelled, count * count.log1p())
+        if self._widens(residual):
+            cancelled = cancelled * _EPS_RATIO
+        return residual.abs(), density.abs() + cancelled
 
     def log_normaliser(self, y: Tensor, p: Tensor) -> Tensor:
         return torch.zeros_like(y)
@@ -53,15 +62,12 @@ class LikelihoodPenalty(Penalty):
     def sample(self, z: Tensor, p: Tensor, generator: torch.Generator | None) -> Tensor:
         """All rows at once if `fn` gives them the laws that it gives single rows."""
         valid = p[:, 0].expand_as(z)
-        with contextlib.suppress(RuntimeError, ValueError, IndexError):
+        with contextlib.suppress(RuntimeError, ValueError, IndexError, TypeError):
             with Adapter(z.dtype, {}):
-                law = self.law(z).expand(z.shape)
-                density = law.log_prob(valid)
-            if torch.allclose(density, self.log_density(z, valid), equal_nan=True):
-                return draw(law, generator).to(z.dtype)
-        with Adapter(z.dtype, {}):
-            laws = [self.law(row).expand(row.shape) for row in z]
-        return torch.stack([draw(law, generator) for law in laws]).to(z.dtype)
+                density = log_prob(self.law, z, valid)
+            if torch.allclose(density, self.log_density(z, valid)[:, 0], equal_nan=True):
+                return _draw_like(self.law, z, generator)
+        return torch.stack([_draw_like(self.law, row, generator) for row in z])
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -70,12 +76,26 @@ class LikelihoodPenalty(Penalty):
     def replacing(self, tensors: Iterator[Tensor]) -> Penalty:
         return dataclasses.replace(self, log_density=self.log_density.replacing(tensors))
 
+    def _widens(self, rows: Tensor) -> bool:
+        return self.needs_float64 and rows.dtype == torch.float32
+
+    def _evaluate(self, z: Tensor, y: Tensor, p: Tensor) -> Tensor:
+        """(N, 2, m): see `LogDensity`; zero where y is missing."""
+        missing = y.isnan()
+        y = torch.where(missing, p[:, 0], y)
+        if self._widens(z):
+            values = self.log_density(z.double(), y.double()).to(z.dtype)
+        else:
+            values = self.log_density(z, y)
+        return torch.where(missing.unsqueeze(1), 0, values)
+
 
 class Likelihood(ObservationNoise):
     """Any `observation_noise`, such as `Likelihood(lambda z: Poisson(z.exp()))`.
 
     `fn` is a module or function that takes the output `(m,)` of `observation` and returns a
-    distribution of batch shape `(m,)` whose component i depends on z[i] alone.
+    distribution of batch shape `(m,)` whose component i depends on z[i] alone. A law of
+    your own needs only `log_prob`, and `sample` if the model is to be simulated.
     """
 
     def __init__(self, fn: Callable[[Tensor], Distribution]) -> None:
@@ -89,31 +109,73 @@ class Likelihood(ObservationNoise):
                 f"observation_angles: expected none with a Likelihood, which has no residual to "
                 f"wrap, got {angles}. Use a circular distribution such as VonMises."
             )
-        law = self._law(z)
-        valid = _valid_value(law, z)
-        if y is not None:
-            _check_support(law, y)
-        log_density = Function("observation_noise", lambda z, y: self.fn(z).log_prob(y), z, valid)
-        penalty = LikelihoodPenalty(
-            angles, log_density.identity, law.support.is_discrete, log_density, self.fn
-        )
-        return penalty, torch.stack([valid, z.nan_to_num(1.0, 1.0, 1.0)])[None, None]
-
-    def _law(self, z: Tensor) -> Any:
-        with torch.no_grad(), Adapter(z.dtype, {}):
+        z = z.nan_to_num(1.0, 1.0, 1.0)
+        survey = Survey(z)
+        with _running_law(z, survey), ExactLogs():
             law = self.fn(z)
-        if not isinstance(law, Distribution):
-            raise TypeError(
-                "observation_noise: expected the Likelihood's fn to return a "
-                f"torch.distributions.Distribution, got {type(law).__name__}"
-            )
-        if law.event_shape or law.batch_shape not in (z.shape, z.squeeze().shape):
-            raise ValueError(
-                f"observation_noise: expected an elementwise distribution of batch shape "
-                f"{tuple(z.shape)}, got batch shape {tuple(law.batch_shape)} and event shape "
-                f"{tuple(law.event_shape)}"
-            )
-        return law
+        checks.check_kind(law, z)
+        with torch.no_grad():
+            with Adapter(z.dtype, {}), survey:
+                support = checks.support_of(law)
+                valid = checks.inside_support(law, z)
+                if y is not None:
+                    checks.check_support(law, y.detach(), survey)
+            extremes = valid[None] if y is None else _extremes(y.detach(), valid)
+        survey = self._survey(z, extremes)
+        density = LogDensity(self.fn, survey.has_kinks)
+        log_density = Function("observation_noise", density, z, valid)
+        filler = checks.harmless_point(log_density, z, valid, extremes[0])
+        if len(z) > 1:
+            checks.check_elementwise(log_density, filler[1], filler[0])
+        discrete = bool(getattr(support, "is_discrete", False))
+        wide = _needs_float64(survey, extremes)
+        penalty = LikelihoodPenalty(
+            angles, log_density.identity, discrete, log_density, self.fn, wide
+        )
+        return penalty, filler[None, None]
+
+    def _survey(self, z: Tensor, extremes: Tensor) -> Survey:
+        """Watch the log density at z (m,) and each row of `extremes`, or one where that will do."""
+        survey = Survey(z)
+        for y in extremes if z.dtype == torch.float32 else extremes[:1]:
+            with _running_law(z, survey):
+                density = log_prob(self.fn, z, y)
+            checks.check_shape(density, z)
+        return survey
+
+
+@contextlib.contextmanager
+def _running_law(z: Tensor, survey: Survey) -> Iterator[None]:
+    """Run the user's code in the dtype of z, and name the argument if it raises."""
+    try:
+        with torch.no_grad(), Adapter(z.dtype, {}), survey:
+            yield
+    except Exception as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            "observation_noise: expected the Likelihood's fn and its log_prob to work on one row, "
+            f"but on shape {tuple(z.shape)} they raised {type(error).__name__}: {error}"
+        ) from error
+
+
+def _extremes(y: Tensor, default: Tensor) -> Tensor:
+    """(2, m): each column's largest and smallest finite value in y (B, T, m), or `default`."""
+    if not y.numel():
+        return default[None]
+    largest = y.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax((0, 1))
+    smallest = y.nan_to_num(torch.inf, torch.inf, torch.inf).amin((0, 1))
+    both = torch.stack([largest, smallest])
+    return torch.where(both.isfinite(), both, default)
+
+
+def _needs_float64(survey: Survey, extremes: Tensor) -> bool:
+    """Whether the log density may be a small difference of terms too large for float32.
+
+    A log-gamma of z can grow to any size on the way to the solution, which is not known yet.
+    """
+    if extremes.dtype != torch.float32 or extremes.device.type == "mps":  # it has no float64
+        return False
+    return survey.has_moving_log_gamma or bool(survey.largest(extremes) > _LARGE_FOR_FLOAT32)
 
 
 def _derivative(elementwise: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
@@ -121,21 +183,22 @@ def _derivative(elementwise: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
     return pull(torch.ones_like(value))[0]
 
 
-def _valid_value(law: Any, z: Tensor) -> Tensor:
-    """A point (m,) inside the support."""
-    if law.support.is_discrete:
-        return torch.zeros_like(z)
-    return torch.distributions.transform_to(law.support)(torch.zeros_like(z)).nan_to_num(0.0)
-
-
-def _check_support(law: Any, y: Tensor) -> None:
-    moves_with_z = constraints.is_dependent(type(law).support) and not law.support.is_discrete
-    if moves_with_z:
-        return
-    outside = y.detach().isfinite() & ~law.support.check(y.detach())
-    if outside.any():
-        item, row, _ = place = outside.nonzero()[0].tolist()
+def _draw_like(fn: Law, z: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One draw from `fn(z)`, in the shape and dtype of z."""
+    with Adapter(z.dtype, {}):
+        law = fn(z)
+        with contextlib.suppress(NotImplementedError, AttributeError):  # a user's own law
+            law = law.expand(z.shape)
+    expected = "observation_noise: expected a distribution that `simulate` can draw from"
+    try:
+        sample = draw(law, generator)
+    except NotImplementedError as error:
+        raise TypeError(
+            f"{expected}, got {type(law).__name__}, which has no `sample`. Define that method."
+        ) from error
+    if sample.numel() != z.numel():
         raise ValueError(
-            f"y: expected values in the support of {type(law).__name__}, {law.support}, "
-            f"got {y[tuple(place)].item():g} at row {row} of item {item}"
+            f"{expected}, got {type(law).__name__}, whose sample has shape {tuple(sample.shape)} "
+            f"for z of shape {tuple(z.shape)}"
         )
+    return sample.reshape(z.shape).to(z.dtype)

@@ -1,0 +1,90 @@
+"""The log density of a user's law at one row, and what has to be known to evaluate it well."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
+
+from .calls import spellings, tensors_in, writes
+from .exact_logs import ExactLogs
+from .kinks import KINKS, from_both_sides
+from .plain import plain
+
+Law = Callable[[Tensor], Distribution]
+_LOG_GAMMA = spellings("lgamma", "gammaln")
+
+
+def log_prob(law: Law, z: Tensor, y: Tensor) -> Tensor:
+    """`law(z).log_prob(y)`, by plain formulas and exact logarithms."""
+    with ExactLogs():
+        return plain(law(z)).log_prob(y)
+
+
+@dataclasses.dataclass(frozen=True)
+class LogDensity:
+    """Maps z and y (m,) to (2, m): the log density, and the size of the log-gammas in it.
+
+    Those mostly cancel, so their size and not the density's own sets its rounding error.
+    """
+
+    law: Law
+    has_kinks: bool
+
+    def __call__(self, z: Tensor, y: Tensor) -> Tensor:
+        with _LogGammas() as log_gammas:
+            if self.has_kinks:
+                density = from_both_sides(lambda z: log_prob(self.law, z, y), z)
+            else:
+                density = log_prob(self.law, z, y)
+        size = torch.zeros_like(z)
+        for term in log_gammas.terms[: len(log_gammas.terms) // (4 if self.has_kinks else 1)]:
+            term = term.detach().abs().nan_to_num(0.0, 0.0)
+            size = size + term.reshape(len(z) if term.shape[:1] == z.shape else 1, -1).mean(-1)
+        return torch.stack([density.reshape(z.shape), size])
+
+
+class _LogGammas(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.terms: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func in _LOG_GAMMA:
+            self.terms.append(result)
+        return result
+
+
+class Survey(TorchFunctionMode):
+    """Watches a law being built and evaluated, to learn what is computed from `z`."""
+
+    def __init__(self, z: Tensor) -> None:
+        super().__init__()
+        self.has_kinks = False  # z goes through abs, clamp or the like
+        self.has_moving_log_gamma = False
+        self._from_z = {id(z): z}
+        self._values: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        given, made = list(tensors_in((*args, *kwargs.values()))), list(tensors_in(result))
+        if any(map(self.depends_on_z, given)):
+            self.has_kinks |= func in KINKS
+            self.has_moving_log_gamma |= func in _LOG_GAMMA
+            changed = given[:1] if writes(func, kwargs) else []
+            self._from_z.update((id(x), x) for x in made + changed)
+        self._values += made
+        return result
+
+    def depends_on_z(self, value: Any) -> bool:
+        return id(value) in self._from_z
+
+    def largest(self, like: Tensor) -> Tensor:
+        """The size of the largest finite number that was computed."""
+        parts = [x.detach().flatten().to(like) for x in self._values if x.is_floating_point()]
+        return torch.cat([like.flatten(), *parts]).abs().nan_to_num(0.0, 0.0).max()
