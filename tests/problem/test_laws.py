@@ -370,6 +370,10 @@ LARGE = {
     "gamma shape": (lambda z: D.Gamma(z.exp(), 1.0), MILLIONS),
     "beta": (lambda z: D.Beta(1e6 * z.sigmoid(), 1e6 * (-z).sigmoid()), SHARES),
     "own": (own(lambda z, y: y * z - z.exp() - y * y.log() + y), MILLIONS),
+    "own, large only at the solution": (
+        own(lambda z, y: z.exp() * y.cos() - z.exp() + z / 2),
+        [1e-3, 2e-3, 1e-3, 3e-3, 2e-3],
+    ),
 }
 
 
@@ -428,6 +432,11 @@ def test_columns_are_separate_series(name):
 def test_data_outside_a_wrapped_support_is_named():
     with pytest.raises(ValueError, match=r"y: expected values in the support.*got 0.5 at row 1"):
         ts.smooth(observed(inflated), [1, 0.5])
+
+
+def test_data_beyond_a_fixed_bound_is_named():
+    with pytest.raises(ValueError, match=r"y: expected values in the support of Binomial.*got 11"):
+        ts.smooth(observed(LAWS["binomial logits"][0]), [1, 11])
 
 
 def test_a_sigmoid_that_is_overwritten_is_not_followed():

@@ -16,6 +16,7 @@ from .base import ObservationNoise, Penalty, draw
 from .laws import checks
 from .laws.density import Law, LogDensity, Survey, log_prob
 from .laws.exact_logs import ExactLogs
+from .laws.plain import is_from_torch
 
 _LARGE_FOR_FLOAT32 = 2.0**10  # a term of this size is rounded by about 1e-4
 _EPS_RATIO = torch.finfo(torch.float64).eps / torch.finfo(torch.float32).eps
@@ -128,7 +129,7 @@ class Likelihood(ObservationNoise):
         if len(z) > 1:
             checks.check_elementwise(log_density, filler[1], filler[0])
         discrete = bool(getattr(support, "is_discrete", False))
-        wide = _needs_float64(survey, extremes)
+        wide = y is not None and _needs_float64(law, y.detach(), survey)
         penalty = LikelihoodPenalty(
             angles, log_density.identity, discrete, log_density, self.fn, wide
         )
@@ -168,14 +169,17 @@ def _extremes(y: Tensor, default: Tensor) -> Tensor:
     return torch.where(both.isfinite(), both, default)
 
 
-def _needs_float64(survey: Survey, extremes: Tensor) -> bool:
+def _needs_float64(law: Distribution, y: Tensor, survey: Survey) -> bool:
     """Whether the log density may be a small difference of terms too large for float32.
 
-    A log-gamma of z can grow to any size on the way to the solution, which is not known yet.
+    The survey saw one z, and the solution is not known yet. On the way there a log-gamma of z can
+    grow to any size, and so can anything in a user's own formula, unless counts set its scale.
     """
-    if extremes.dtype != torch.float32 or extremes.device.type == "mps":  # it has no float64
+    if y.dtype != torch.float32 or y.device.type == "mps":  # which has no float64
         return False
-    return survey.has_moving_log_gamma or bool(survey.largest(extremes) > _LARGE_FOR_FLOAT32)
+    if survey.has_moving_log_gamma or survey.largest(y) > _LARGE_FOR_FLOAT32:
+        return True
+    return not is_from_torch(law) and bool((y.frac().abs() > 0).any())
 
 
 def _derivative(elementwise: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from .plain import plain
 
 Law = Callable[[Tensor], Distribution]
 _LOG_GAMMA = spellings("lgamma", "gammaln")
+_SHAPE_ONLY = spellings("zeros_like", "ones_like", "new_zeros", "new_ones", "new_tensor")
+_VALUES_OF_FIRST = spellings("to", "type_as", "expand_as", "view_as")
 
 
 def log_prob(law: Law, z: Tensor, y: Tensor) -> Tensor:
@@ -41,7 +43,8 @@ class LogDensity:
             else:
                 density = log_prob(self.law, z, y)
         size = torch.zeros_like(z)
-        for term in log_gammas.terms[: len(log_gammas.terms) // (4 if self.has_kinks else 1)]:
+        runs = 4 if self.has_kinks else 1
+        for term in log_gammas.terms[: len(log_gammas.terms) // runs]:
             term = term.detach().abs().nan_to_num(0.0, 0.0)
             size = size + term.reshape(len(z) if term.shape[:1] == z.shape else 1, -1).mean(-1)
         return torch.stack([density.reshape(z.shape), size])
@@ -73,7 +76,12 @@ class Survey(TorchFunctionMode):
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
         given, made = list(tensors_in((*args, *kwargs.values()))), list(tensors_in(result))
-        if any(map(self.depends_on_z, given)):
+        if func in _VALUES_OF_FIRST:
+            given = given[:1]
+        if func is torch.broadcast_tensors:  # each result has its own argument's values
+            pairs = zip(given, made, strict=True)
+            self._from_z.update({id(new): new for old, new in pairs if self.depends_on_z(old)})
+        elif func not in _SHAPE_ONLY and any(map(self.depends_on_z, given)):
             self.has_kinks |= func in KINKS
             self.has_moving_log_gamma |= func in _LOG_GAMMA
             changed = given[:1] if writes(func, kwargs) else []
@@ -85,6 +93,6 @@ class Survey(TorchFunctionMode):
         return id(value) in self._from_z
 
     def largest(self, like: Tensor) -> Tensor:
-        """The size of the largest finite number that was computed."""
+        """The size of the largest finite number that was computed, in the dtype of `like`."""
         parts = [x.detach().flatten().to(like) for x in self._values if x.is_floating_point()]
-        return torch.cat([like.flatten(), *parts]).abs().nan_to_num(0.0, 0.0).max()
+        return torch.cat([like.new_zeros(1), *parts]).abs().nan_to_num(0.0, 0.0).max()

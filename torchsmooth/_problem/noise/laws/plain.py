@@ -34,6 +34,13 @@ def plain(law: Distribution, copies: dict[int, Distribution] | None = None) -> D
     return copies[id(law)]
 
 
+def is_from_torch(law: Distribution) -> bool:
+    """Whether `log_prob` is torch's own, in this law and in those that it is built on."""
+    if not getattr(law.log_prob, "__module__", "").startswith("torch.distributions."):
+        return False
+    return all(is_from_torch(x) for x in vars(law).values() if isinstance(x, Distribution))
+
+
 def declared(law: Distribution, name: str) -> Any:
     """An attribute such as `support` or `batch_shape`, or None if a user's own law has none."""
     try:
