@@ -80,7 +80,8 @@ def check_support(law: Distribution, y: Tensor, survey: Survey) -> None:
     if support is None:
         return
     bounds = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
-    own_to_components = support is not law.support and any(isinstance(x, Tensor) for x in bounds)
+    wrapped = hasattr(law.support, "base_constraint")
+    own_to_components = wrapped and any(isinstance(x, Tensor) for x in bounds)
     if own_to_components or any(map(survey.depends_on_z, bounds)):
         if not support.is_discrete:
             return
