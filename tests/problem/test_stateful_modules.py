@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Bernoulli
+from torch.distributions import Bernoulli, Normal
 
 import torchsmooth as ts
 from tests.support import close, curved, curved_data, walk
@@ -72,6 +72,16 @@ def test_one_function_for_a_whole_solve(name, in_closure, dtype, path):
         )
         torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-3)
     torch.testing.assert_close(module.state_dict(), twin.state_dict(), rtol=0, atol=0)
+
+
+def test_a_module_inside_a_law_advances_once(path):
+    module = MODULES["spectral norm"]()
+    twin = copy.deepcopy(module)
+    scale = twin(torch.ones(2)).exp().detach()
+    noise = ts.Likelihood(lambda z: Normal(z, module(torch.ones(2)).exp()))
+    result = ts.smooth(curved(observation_noise=noise), Y, **path)
+    close(result.std, ts.smooth(curved(observation_noise=scale**2), Y).std, 1e-5)
+    torch.testing.assert_close(module.state_dict(), twin.state_dict())
 
 
 def test_threads_share_a_module_that_updates_itself():

@@ -115,3 +115,8 @@ def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
 def weight_norm_kernels() -> list[Callable[..., Any]]:
     """The function `(v, g, dim)` behind both forms of weight norm, if torch still has it."""
     return [torch._weight_norm] if hasattr(torch, "_weight_norm") else []
+
+
+def skip_validation(law: torch.distributions.Distribution) -> None:
+    """Turn off the checks in this one law's `log_prob`."""
+    vars(law)["_validate_args"] = False

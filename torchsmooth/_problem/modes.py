@@ -82,6 +82,8 @@ def substitute(func: Any, args: Any) -> Callable[..., Any] | None:
         # Entries that depend on the state stay an error, which says what to write.
         if any(x.is_floating_point() for x in entries) and not any(map(is_batched, entries)):
             return functools.partial(_stacked, entries[0])
+    if role(func) == "raises" and type(args[-1] if args else None) in (int, float):
+        return None  # torch's own power is right for a plain exponent, and too common to slow down
     return PLAIN.get(func)
 
 
@@ -108,6 +110,7 @@ _ROLES = {
     "reads": ("item", "tolist", "numpy", "__array__", "__float__", "__int__", "__bool__"),
     "casts": ("float", "double"),
     "builds": ("tensor", "as_tensor", "asarray", "new_tensor"),
+    "raises": ("pow", "__pow__"),
     "hooks": ("register_hook",),
     "differentiates": ("grad", "backward"),
 }

@@ -82,6 +82,15 @@ class ModuleState:
                 for table, copy in zip(self._tables, copies, strict=True):
                     undone += _restore(table, copy)
 
+    @contextlib.contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        """For calls that must leave no mark: the modules work on copies of their buffers."""
+        with self.preserved():
+            for module in self.modules:
+                if isinstance(buffers := module._buffers, dict):
+                    buffers.update({k: x.clone() for k, x in buffers.items() if x is not None})
+            yield
+
 
 def _restore(table: dict[str, Any], copy: dict[str, Any]) -> list[Rebinding]:
     names = [name for name, value in list(table.items()) if copy.get(name, _ABSENT) is not value]

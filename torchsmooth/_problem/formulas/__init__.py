@@ -1,12 +1,22 @@
 """Plain formulas for the torch functions whose higher derivatives are wrong, missing or slow."""
 
-from . import activations, attention, matrices, normalisation, recurrent, resampling, special
+from . import (
+    activations,
+    attention,
+    densities,
+    matrices,
+    normalisation,
+    recurrent,
+    resampling,
+    special,
+)
 from .entries import Table
 
 # Each stands in for its key, with the same arguments, while a user's function runs.
 PLAIN: Table = {
     **activations.PLAIN,
     **attention.PLAIN,
+    **densities.PLAIN,
     **matrices.PLAIN,
     **normalisation.PLAIN,
     **recurrent.PLAIN,
