@@ -1,16 +1,19 @@
 """Run a compiled kernel over items on as many threads as torch uses.
 
 Plain threads, since the kernels release the GIL. Unlike OpenMP's they survive a fork, and several
-callers can use them at once.
+callers can use them at once. They only assist: the caller does whatever they do not, so a kernel
+also runs where no thread can start, and while the interpreter shuts down.
 """
 
 import contextlib
 import ctypes
 import functools
 import os
+import queue
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -52,7 +55,7 @@ def run(
         drain(keep)
 
     elsewhere = _other_processors() if threads > 1 else None
-    others = [_pool(os.getpid()).submit(assist, elsewhere) for _ in range(threads - 1)]
+    others = _pool(os.getpid()).offer(functools.partial(assist, elsewhere), threads - 1)
     try:
         drain(keep)
     finally:
@@ -86,7 +89,44 @@ def _scratch(size: int) -> tuple[Any, int]:
     return kept
 
 
+class _Pool:
+    """Daemon threads. A `ThreadPoolExecutor` refuses all work once the main thread has ended."""
+
+    def __init__(self) -> None:
+        self._tasks: queue.SimpleQueue[tuple[Future[None], Callable[[], None]]]
+        self._tasks = queue.SimpleQueue()
+        self._size = 0
+        self._growing = threading.Lock()
+
+    def offer(self, task: Callable[[], None], copies: int) -> list[Future[None]]:
+        """Queue up to `copies` of `task`: fewer, or none, if threads cannot be started."""
+        if sys.is_finalizing():  # no other thread runs any more, and starting one would hang
+            return []
+        with self._growing, contextlib.suppress(RuntimeError):
+            while self._size < copies:
+                threading.Thread(target=self._serve, name="torchsmooth", daemon=True).start()
+                self._size += 1
+        futures: list[Future[None]] = [Future() for _ in range(min(copies, self._size))]
+        for future in futures:
+            self._tasks.put((future, task))
+        return futures
+
+    def _serve(self) -> None:
+        while True:
+            self._complete(*self._tasks.get())  # in a call, so that no idle thread holds arrays
+
+    @staticmethod
+    def _complete(future: Future[None], task: Callable[[], None]) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                task()
+            except BaseException as error:
+                future.set_exception(error)
+            else:
+                future.set_result(None)
+
+
 @functools.lru_cache(maxsize=1)
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> _Pool:
     """One pool for each process id, because a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsmooth")
+    return _Pool()

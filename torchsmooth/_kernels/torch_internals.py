@@ -56,3 +56,16 @@ def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
     """`torch.compiler.disable`, without importing the compiler until the first call."""
     lazily = getattr(torch, "_disable_dynamo", torch.compiler.disable)
     return functools.wraps(function)(lazily(function))
+
+
+def summary_writer_thread(writer: Any) -> Any:
+    """The thread that writes a `SummaryWriter`'s events; None if the writer is closed."""
+    try:
+        return writer.file_writer.event_writer._async_writer._worker
+    except AttributeError:
+        return None
+
+
+def open_summary_writer(writer: Any) -> None:
+    """Give a closed `SummaryWriter` a new file and thread, as its next event would."""
+    getattr(writer, "_get_file_writer", bool)()

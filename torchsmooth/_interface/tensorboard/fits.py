@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._problem.covariance import LearnableCovariance
-from .events import Log, numbers
+from .events import Log, lock, numbers
 
 _MOST_SCALARS = 16  # a larger parameter is logged as a histogram
 
@@ -21,10 +21,13 @@ def fit_logger(writer: Any, model: nn.Module) -> Iterator[Callable[[int, float],
         yield lambda step, log_likelihood: None
         return
     log = Log("writer", writer)
-    start = log.run.free["fit"]
+    start = log.free_steps["fit"]
 
-    @torch.no_grad()
     def log_step(step: int, log_likelihood: float) -> None:
+        with lock, torch.no_grad():
+            write(step, log_likelihood)
+
+    def write(step: int, log_likelihood: float) -> None:
         step = log.claim("fit", start + step)
         log.writer.add_scalar("fit/log_likelihood", log_likelihood, step)
         for name, values in _learned(model):

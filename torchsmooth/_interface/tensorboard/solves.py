@@ -1,5 +1,6 @@
 """The callback that logs solves."""
 
+import threading
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +9,15 @@ from torch import Tensor
 from ..._iteration.history import Record
 from ..._iteration.status import Status
 from ..._problem.arrays import check_count
-from .events import Log, numbers
+from .events import Log, lock, numbers
 from .picture import MOST_STRIPS, draw
+
+
+class _Solve(threading.local):
+    """The solve that the calling thread is in."""
+
+    number = 0  # among all that the logger has seen, from 1
+    first_iterate: np.ndarray | None = None
 
 
 class TensorBoardLogger:
@@ -23,6 +31,7 @@ class TensorBoardLogger:
         every: show every n-th solve by iteration, from the first. The default thins them out:
             solves 1 to 10, 20, 30 to 100, 200, 300 and so on.
 
+    Threads and forked workers can share a logger; each worker writes a file of its own.
     A deep copy is the same logger. An unpickled one carries on in the same directory.
     """
 
@@ -30,7 +39,13 @@ class TensorBoardLogger:
         self._every = None if every is None else check_count("every", every, 1)
         self._log = Log("log_dir_or_writer", log_dir_or_writer)
         self._solves = self._wanted_step = 0
-        self._first_iterate: np.ndarray | None = None
+        self._current = _Solve()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_current"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _current=_Solve())
 
     @property
     def step(self) -> int:
@@ -38,7 +53,7 @@ class TensorBoardLogger:
 
         It never goes back to a step that holds a solve: the next free one is taken instead.
         """
-        return max(self._wanted_step, self._log.run.free["training"])
+        return max(self._wanted_step, self._log.free_steps["training"])
 
     @step.setter
     def step(self, value: int) -> None:
@@ -48,13 +63,15 @@ class TensorBoardLogger:
         """Log one iteration, whose tensors are `(...)`."""
         if not isinstance(record, Record):
             raise TypeError(f"record: expected an iteration's record, got {type(record).__name__}")
-        if record.iteration == 1:
-            self._solves, self._first_iterate = self._solves + 1, None
-        if self._is_detailed() and record.cost.numel():
-            self._log_iteration(record)
-        if record.last:
-            self._log_solve(record)
-            self._log.writer.flush()
+        with lock:
+            if record.iteration == 1:
+                self._solves += 1
+                self._current.number, self._current.first_iterate = self._solves, None
+            if self._is_detailed() and record.cost.numel():
+                self._log_iteration(record)
+            if record.last:
+                self._log_solve(record)
+                self._log.writer.flush()
 
     def close(self) -> None:
         """Close the event file, unless the writer is the caller's. A later solve opens another."""
@@ -74,8 +91,8 @@ class TensorBoardLogger:
 
     def _is_detailed(self) -> bool:
         if self._every is not None:
-            return (self._solves - 1) % self._every == 0
-        return len(str(self._solves).rstrip("0")) == 1
+            return (self._current.number - 1) % self._every == 0
+        return len(str(self._current.number).rstrip("0")) == 1
 
     def _log_iteration(self, record: Record) -> None:
         log, step = self._log, self._log.claim("solve")
@@ -104,9 +121,9 @@ class TensorBoardLogger:
             used = np.flatnonzero(x.any(1))  # padded rows are zero
             x = x[: used[-1] + 1] if len(used) else x
             x = x[:: 1 + len(x) // 2000]
-            if self._first_iterate is None:
-                self._first_iterate = x
-            picture = draw(self._first_iterate, x)
+            if self._current.first_iterate is None:
+                self._current.first_iterate = x
+            picture = draw(self._current.first_iterate, x)
             self._log.writer.add_image("solve/trajectory", picture, step, dataformats="HWC")
 
     def _log_solve(self, record: Record) -> None:
