@@ -1,50 +1,98 @@
-"""Turn LLVM IR into a callable, through a disk cache that can cost time but never correctness.
+"""Turn LLVM IR into a callable, or say that this process cannot.
 
-A cache file is a SHA-256 digest and then object code. Its name is a digest of what was compiled
-and for which processor. Files appear by an atomic rename, so processes can share the folder.
+Code is cached under a digest of what was compiled and for which processor. An entry is a line of
+the symbols that the code needs from the process, and then the object code.
 """
 
-import contextlib
 import ctypes
 import functools
 import hashlib
-import os
-import tempfile
-import threading
+import struct
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
+
+from . import code_cache
+from .forks import fork_safe_lock
 
 ENTRY = "kernel"
 # kernel(table of arguments, scratch memory, first item, end item)
 Entry = Callable[[bytes, int, int, int], None]
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
 
-# LLVM's global context is not thread-safe, and a fork must not copy it half-changed.
-lock = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
-    )
+_FORMAT = 2  # entries of format 1 could need Numba's runtime, and did not say so
+_ELF_64_LITTLE_ENDIAN = b"\x7fELF\x02\x01"
+
+lock = fork_safe_lock()  # LLVM's global context is not thread-safe
+
+
+class UnavailableError(Exception):
+    """There is no machine code to be had; the message says why."""
 
 
 def load(description: str, build: Callable[[], str]) -> Entry:
-    """The function `kernel` of the IR that `build` returns; `description` must determine it."""
+    """The function `kernel` of the IR that `build` returns; `description` must determine it.
+
+    Raises `UnavailableError` if building, compiling or linking fails. Nothing is cached then.
+    """
+    with lock:
+        try:
+            name = hashlib.sha256(repr((_FORMAT, _host(), description)).encode()).hexdigest()
+            if (cached := code_cache.read(name)) is not None:
+                try:
+                    return _link(cached)
+                except UnavailableError:
+                    pass  # the process that wrote it had other symbols
+            compiled = _compile(build())
+            entry = _link(compiled)
+        except UnavailableError:
+            raise
+        except Exception as error:  # a broken Numba or llvmlite can raise anything
+            raise UnavailableError(f"{type(error).__name__}: {error}") from error
+        code_cache.write(name, compiled)
+    return entry
+
+
+def _compile(ir: str) -> bytes:
+    """The entry of the cache for this IR."""
     import llvmlite.binding as llvm
 
-    with lock:
-        name = hashlib.sha256(repr((_host(), description)).encode()).hexdigest()
-        code = _read(name)
-        if code is None:
-            module = llvm.parse_assembly(build())
-            module.triple = _host()[0]
-            module.verify()
-            code = _machine().emit_object(module)
-            _write(name, code)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        entry: Any = _SIGNATURE(engine.get_function_address(ENTRY))
+    module = llvm.parse_assembly(ir)
+    module.triple = _host()[0]
+    module.verify()
+    declared = [x.name for x in (*module.functions, *module.global_variables) if x.is_declaration]
+    code = _machine().emit_object(module)
+    # Only the object shows the library calls that intrinsics turn into.
+    if code.startswith(_ELF_64_LITTLE_ENDIAN):
+        needed = _undefined_symbols(code)
+    else:
+        needed = [name.encode() for name in declared if not name.startswith("llvm.")]
+    return b" ".join(needed) + b"\n" + code
+
+
+def _undefined_symbols(elf: bytes) -> list[bytes]:
+    import llvmlite.binding as llvm
+
+    file = llvm.ObjectFileRef.from_data(elf)
+    tables = {x.name(): x.data() for x in file.sections() if x.name() in (b".symtab", b".strtab")}
+    symbols, text = struct.iter_unpack("<I2xH16x", tables[b".symtab"]), tables[b".strtab"]
+    names = (text[at : text.index(0, at)] for at, section in symbols if at and section == 0)
+    return [name for name in names if name != b"_GLOBAL_OFFSET_TABLE_"]  # the linker's own
+
+
+def _link(compiled: bytes) -> Entry:
+    """LLVM would link a missing symbol to address 0, or abort, so look for each one first."""
+    import llvmlite.binding as llvm
+
+    needed, _, code = compiled.partition(b"\n")
+    # Making an engine also shows LLVM the symbols of the process.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    if missing := [name for name in needed.decode().split() if not llvm.address_of_symbol(name)]:
+        raise UnavailableError(f"this process has no symbol {', '.join(missing)}")
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    if not (address := engine.get_function_address(ENTRY)):
+        raise UnavailableError(f"the code has no function {ENTRY}")
+    entry: Any = _SIGNATURE(address)
     entry.engine = engine  # owns the code
     return entry
 
@@ -53,6 +101,7 @@ def load(description: str, build: Callable[[], str]) -> Entry:
 def _host() -> tuple[str, str, str, tuple[int, ...]]:
     import llvmlite.binding as llvm
 
+    llvm.check_jit_execution()  # a security policy may forbid executable memory
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -68,34 +117,3 @@ def _machine() -> Any:
     triple, processor, features, _ = _host()
     target = llvm.Target.from_triple(triple)
     return target.create_target_machine(processor, features, opt=2, jit=True)
-
-
-def _folder() -> Path:
-    if chosen := os.environ.get("TORCHSMOOTH_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchsmooth"
-
-
-def _digest(name: str, code: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + code).digest()
-
-
-def _read(name: str) -> bytes | None:
-    try:
-        content = (_folder() / name).read_bytes()
-    except (OSError, RuntimeError):  # RuntimeError: no home folder
-        return None
-    return content[32:] if content[:32] == _digest(name, content[32:]) else None
-
-
-def _write(name: str, code: bytes) -> None:
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = _folder()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        handle, draft = tempfile.mkstemp(dir=folder)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                file.write(_digest(name, code) + code)
-            os.replace(draft, folder / name)
-        finally:
-            Path(draft).unlink(missing_ok=True)

@@ -3,6 +3,8 @@
 Letters are those of `Quadratic`. V = [S s] holds the Hessian and gradient of the cost from row k
 on, M = I + L' S L = C C', and the stage [S~ s~] = (I + S Q)^-1 V is what is left of V once row k's
 noise is minimised out. Nothing here allocates or raises, so the code needs no Numba at run time.
+
+`numba_build` may run this file as a script, so it imports nothing from the package.
 """
 
 import math
@@ -14,14 +16,12 @@ import numba
 from numba import carray, types
 from numba.extending import intrinsic
 
-from .machine_code import ENTRY
-
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-def compile_to_ir(name: str, size: int) -> str:
-    """Optimised LLVM IR of the kernel `name` for states of `size` components."""
+def compile_to_ir(name: str, size: int, entry: str) -> str:
+    """Optimised LLVM IR of the kernel `name` for states of `size` components, as `entry`."""
     signature = types.void(types.CPointer(types.int64), types.int64, types.int64, types.int64)
     loops = {"solve": _solve, "chain": _chain, "filter": _filter}[name]
 
@@ -33,7 +33,7 @@ def compile_to_ir(name: str, size: int) -> str:
     module = llvm.parse_assembly(compiled.inspect_llvm())
     for function in module.functions:
         if function.name == compiled.native_name:
-            function.name = ENTRY
+            function.name = entry
         elif not function.is_declaration:
             function.linkage = "internal"
     builder = llvm.create_pass_builder(
@@ -277,3 +277,7 @@ def _filter(table: Any, scratch: int, item: int, d: int) -> None:
         _copy(slope, g, False)
         _multiply(slope, W, False, dx, 1.0, True)
         _multiply(dx, cov, False, slope, -1.0, True)
+
+
+if __name__ == "__main__":
+    sys.stdout.buffer.write(compile_to_ir(sys.argv[1], int(sys.argv[2]), sys.argv[3]).encode())

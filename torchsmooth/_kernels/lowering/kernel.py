@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import machine_code, threads
+from .expression import LoweringError
 from .llvm import Writer
 from .loops import Loops
 
@@ -37,7 +38,10 @@ class Kernel:
         self._variants: dict[int, tuple[machine_code.Entry, list[str], int]] = {}
 
     def __call__(self, items: Any, steps: int, arrays: Mapping[str, Place]) -> None:
-        """Run on `items`, a contiguous NumPy vector of int64."""
+        """Run on `items`, a contiguous NumPy vector of int64.
+
+        Raises `LoweringError`, before anything is written, if machine code cannot be had.
+        """
         wide = self._simd and len(items) > 1 and self._slots * steps * _LANES <= _MOST_SCRATCH
         lanes = _LANES if wide else 1
         entry, names, work = self._variants.get(lanes) or self._compile(lanes)
@@ -51,6 +55,9 @@ class Kernel:
     def _compile(self, lanes: int) -> tuple[machine_code.Entry, list[str], int]:
         with machine_code.lock:
             writer = Writer(self._loops, lanes)
-            entry = machine_code.load(writer.text, lambda: writer.text)
+            try:
+                entry = machine_code.load(writer.text, lambda: writer.text)
+            except machine_code.UnavailableError as error:
+                raise LoweringError(f"machine code cannot be had ({error})") from error
         self._variants[lanes] = entry, writer.arrays, writer.work
         return self._variants[lanes]
