@@ -3,8 +3,10 @@
 A child has one thread. A lock that another thread held, or a pool that it waits for, hangs it.
 """
 
+import contextlib
 import ctypes
 import functools
+import importlib
 import os
 import sys
 import threading
@@ -12,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
+_IMPORTED_LATE = ("torch.", "tensorboard", "tqdm", "sympy")  # by a first solve, in any thread
 
 
 def fork_safe_lock() -> Any:
@@ -22,6 +25,23 @@ def fork_safe_lock() -> Any:
             before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
         )
     return lock
+
+
+def _finish_imports() -> None:
+    """Wait for such imports in other threads: the child would wait for ever for their locks."""
+    awaited: set[str] = set()
+    while pending := {name for name in list(sys.modules) if _is_importing(name)} - awaited:
+        for name in pending:
+            with contextlib.suppress(Exception):  # the importing thread gets the error
+                importlib.import_module(name)
+        awaited |= pending
+
+
+def _is_importing(name: str) -> bool:
+    if not name.startswith(_IMPORTED_LATE):
+        return False
+    spec = getattr(sys.modules.get(name), "__dict__", {}).get("__spec__")
+    return getattr(spec, "_initializing", False)
 
 
 def _retire_openmp_threads() -> None:
@@ -55,5 +75,7 @@ def _renew_property_locks() -> None:
 
 if sys.platform == "linux" and not _may_have_lost_threads():
     os.register_at_fork(before=_retire_openmp_threads)
-if hasattr(os, "register_at_fork") and sys.version_info < (3, 12):
-    os.register_at_fork(after_in_child=_renew_property_locks)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_finish_imports)
+    if sys.version_info < (3, 12):
+        os.register_at_fork(after_in_child=_renew_property_locks)
