@@ -14,6 +14,7 @@ from .._problem.model import StateSpaceModel
 from .._solution.gradient import refuse_gradient
 from .._solution.report import describe_failures, warn
 from .door import enter
+from .footprint import check_filtering_fits
 from .options import require_gaussian
 
 
@@ -34,6 +35,7 @@ def kalman_filter(
     hold zero and the identity; so do the rows from which a filter is no longer finite, with a
     `ConvergenceWarning`. There is no gradient: a backward pass is an error.
     """
+    check_filtering_fits(model, y, inputs)
     with enter(model, y, inputs, lengths) as (batch, problem):
         require_gaussian(problem, "kalman_filter")
         with torch.no_grad():

@@ -16,6 +16,7 @@ from .._problem.model import StateSpaceModel
 from .._solution.report import report_failures
 from .._solution.result import Result
 from .door import enter
+from .footprint import check_smoothing_fits
 from .options import Options
 
 _Callback = Callable[[Record], object] | None
@@ -70,6 +71,7 @@ def smooth_with(
 ) -> Result:
     if isinstance(init, str) and init != "auto":
         raise ValueError(f"init: expected 'auto' or a trajectory, got {init!r}")
+    check_smoothing_fits(model, y, inputs, options)
     with enter(model, y, inputs, lengths) as (batch, problem):
         start = (
             None

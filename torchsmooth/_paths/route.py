@@ -16,7 +16,7 @@ SOLVERS: dict[str, Any] = {"sequential": sequential, "parallel": parallel, "dens
 
 _WORTH_COMPILING = 400  # rows, over all calls with one model
 _ROWS_A_CALL = 40  # what the fixed cost of a call on tensors is worth
-_LARGEST_FUSED = 12  # state size; the unrolled sweep grows with its cube
+LARGEST_FUSED = 12  # state size; the unrolled sweep grows with its cube
 # The largest come first, so that a refusal is quick.
 _TERMS = (
     *("predict_hessian", "loss_exact", "predict_jacobian", "loss_safe"),
@@ -49,7 +49,7 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
             note = f" (not compiled: {error})"
         else:
             name = "sequential" if solver == "auto" else solver
-            kind = FusedEngine if name == "sequential" and size <= _LARGEST_FUSED else Engine
+            kind = FusedEngine if name == "sequential" and size <= LARGEST_FUSED else Engine
             return Route(kind(precise, evaluate, SOLVERS[name]), f"compiled path, {name} solver")
     if solver == "auto":  # the parallel solver has nothing to compile
         large = count * steps >= _WORTH_COMPILING

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._kernels import memory
 from .._kernels.linalg import diagonal, identity
 from .angles import within
 from .arrays import check_finite, move
@@ -50,6 +51,7 @@ def assemble(model: Model, batch: Batch, simulating: bool = False) -> Problem:
     dynamics = _function(model, "dynamics", row, state)
     observation = _function(model, "observation", row, state)
     if simulating:
+        memory.require_like("steps", (*y.shape[:2], observation.output.numel()), y, copies=2)
         y = y.new_zeros(*y.shape[:2], observation.output.numel())
     _check_output(dynamics, size, "the size of prior_mean")
     _check_output(observation, y.shape[2], _describe_columns(batch, y, observation))
@@ -166,6 +168,7 @@ def _by_row(function: Function, inputs: Tensor, needed: Tensor) -> tuple[Tensor,
     size = needed.shape[2]
     spread(function.name, function.output[None, None], size)
     shared = needed.any(0, keepdim=True) if len(inputs) == 1 else needed
+    memory.require_like(function.name, (*shared.shape, size), inputs)  # a root for each row
     rows = Rows(shared.any(-1))
     values = spread(function.name, rows.scatter(function(rows.gather(inputs))[: rows.count]), size)
     if values.ndim == 3:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._kernels import memory
 from .._kernels.linalg import diagonal, identity, rounding, semidefinite_root, symmetric
 from .arrays import as_tensor, check_finite, preview
 
@@ -90,6 +91,7 @@ def root_of(values: Tensor) -> Tensor:
 def check_values(name: str, values: Tensor, definite: bool) -> Tensor:
     """Check the finite output of `spread`, and return its roots."""
     values = values.detach()
+    memory.require_like(name, (*values.shape[:3], values.shape[2]), values)
     if values.ndim == 3 and values.numel() and values.min() > 0:
         return torch.diag_embed(values.sqrt())
     root = root_of(values)

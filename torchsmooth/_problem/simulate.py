@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels import memory
 from .._kernels.linalg import times
 from .arrays import as_tensor, check_count
 from .assemble import Model, assemble
@@ -23,6 +24,7 @@ def simulate(
     """See `StateSpaceModel.simulate`."""
     steps = check_count("steps", steps, 1)
     shape = _batch_shape(model, batch_shape, inputs)
+    _check_fits(model.prior_mean, shape, steps)
     with torch.inference_mode(False), torch.no_grad():
         placeholder = model.prior_mean.new_zeros(*shape, steps, 1)
         batch = read_batch(placeholder, inputs, None, placeholder.device)
@@ -52,3 +54,11 @@ def _batch_shape(model: Model, batch_shape: Sequence[int] | int, inputs: Any) ->
             "batch_shape: expected it to broadcast with the batch axes of prior_mean and inputs, "
             f"{[tuple(shape) for shape in shapes[1:]]}, got {shapes[0]}"
         ) from None
+
+
+def _check_fits(mean: Tensor, shape: tuple[int, ...], steps: int) -> None:
+    """The draws, the states and the measurements are alive at once, and a root for each row."""
+    size = mean.shape[-1] if mean.ndim else 1
+    memory.require_like("steps", (steps, size, size), mean)
+    memory.require_like("steps", (steps, size), mean, copies=3)
+    memory.require_like("batch_shape", (*shape, steps, size), mean, copies=3)

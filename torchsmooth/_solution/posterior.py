@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import parallel
+from .._kernels import memory, parallel
 from .._kernels.linalg import diagonal, identity
 from .._kernels.quadratic import Chain
 from .._kernels.torch_internals import outside_dynamo
@@ -107,6 +107,7 @@ class Posterior:
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """`(n, ..., T, d)`: joint draws of whole trajectories, differentiable like `rsample`."""
         solved, n = self._solved, check_count("n", n, 0)
+        memory.require_like("n", (n, *solved.x.shape), solved.x, copies=3)
         with full_precision(solved.x.device, grad=self._wants_gradient()):
             noise = normal_like(
                 solved.x.new_empty(n, *solved.x.shape, dtype=solved.dtype), generator
@@ -132,6 +133,7 @@ class Posterior:
 
     def _marginals(self) -> list[tuple[Group, tuple[Tensor, Tensor]]]:
         """Each group's covariances and log-determinant, by a shortcut if values are enough."""
+        memory.require_like("cov", (*self._solved.x.shape, self._solved.x.shape[2]), self._solved.x)
         if torch.is_grad_enabled() or any(group.stand_in for group in self._solved.groups):
             return [(group, (chain.cov, chain.log_determinant)) for group, chain in self._chains()]
         return self._for_groups(
@@ -143,6 +145,7 @@ class Posterior:
 
     def _chain(self, group: Group) -> Chain:
         engine, (x, costate) = group.engine, group.point
+        memory.require_like("posterior", (*x.shape, x.shape[2]), x, copies=6)  # F, W and a Chain
         if group.stand_in is not None:
             return engine.solver.chain(group.stand_in.quadratic)
         quadratic, _ = engine.linearise(x, costate if self._exact and group.exact else None)
