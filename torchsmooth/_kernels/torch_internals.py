@@ -120,3 +120,16 @@ def weight_norm_kernels() -> list[Callable[..., Any]]:
 def skip_validation(law: torch.distributions.Distribution) -> None:
     """Turn off the checks in this one law's `log_prob`."""
     vars(law)["_validate_args"] = False
+
+
+def summary_writer_thread(writer: Any) -> Any:
+    """The thread that writes a `SummaryWriter`'s events; None if the writer is closed."""
+    try:
+        return writer.file_writer.event_writer._async_writer._worker
+    except AttributeError:
+        return None
+
+
+def open_summary_writer(writer: Any) -> None:
+    """Give a closed `SummaryWriter` a new file and thread, as its next event would."""
+    getattr(writer, "_get_file_writer", bool)()
