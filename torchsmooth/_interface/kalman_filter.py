@@ -8,7 +8,7 @@ from torch import Tensor
 from .._iteration.status import Status
 from .._kernels.linalg import identity
 from .._kernels.torch_internals import outside_dynamo
-from .._paths.filtering import extended_filter
+from .._paths.lanes import filter_in_lanes
 from .._paths.route import choose_route
 from .._problem.model import StateSpaceModel
 from .._solution.gradient import refuse_gradient
@@ -37,7 +37,7 @@ def kalman_filter(
     with enter(model, y, inputs, lengths) as (batch, problem):
         require_gaussian(problem, "kalman_filter")
         with torch.no_grad():
-            mean, cov = extended_filter(choose_route(problem, "auto", "auto").engine, exact=True)
+            mean, cov = filter_in_lanes(choose_route(problem, "auto", "auto").engine)
             mean, cov = mean.to(batch.y.dtype), cov.to(batch.y.dtype)
             finite = mean.isfinite().all(-1) & cov.isfinite().flatten(2).all(-1)
             kept = (finite & problem.live)[..., None]

@@ -31,6 +31,8 @@ class Run:
         self.is_newton = self.nobody  # whether the step in hand is exact and undamped
         self.last_check = self.zeros + math.inf  # the decrease at the last convergence test
         self.looked_indefinite = self.nobody  # whether a stationary point has seemed no minimum
+        self.hardened = self.nobody  # whether `engine` treats negligible variances as zero
+        self.examined_floor = self.zeros  # the rounding floor when they were last looked for
         self._seen_noise = self.zeros
         self.stop(~self.cost.isfinite(), Status.NON_FINITE)
 

@@ -6,6 +6,7 @@ Letters are those of `Quadratic`; A maps dx to dx[k] - F[k] dx[k-1].
 import torch
 from torch import Tensor
 
+from . import parallel
 from .linalg import diagonal, identity, inverse_root, times
 from .parallel import chain, filter
 from .quadratic import Minimiser, Quadratic
@@ -13,6 +14,7 @@ from .quadratic import Minimiser, Quadratic
 __all__ = ["MAX_UNKNOWNS", "chain", "filter", "solve"]
 
 MAX_UNKNOWNS = 12_000  # of one trajectory: 1.2 GB a matrix, and up to five are alive at once
+_LOST = 0.4  # share of its digits that a Cholesky pivot may lose
 
 
 def solve(problem: Quadratic) -> Minimiser:
@@ -22,7 +24,15 @@ def solve(problem: Quadratic) -> Minimiser:
     parts = [part.to(working) for part in problem[:5]]
     parts[1] = parts[1].expand_as(parts[0])
     one = _solve_for_noise if problem.singular else _solve_for_states
-    change, costate, definite = zip(*(one(*item) for item in zip(*parts, strict=True)), strict=True)
+    solutions = []
+    for item in zip(*parts, strict=True):
+        solution = one(*item)
+        if not solution.definite:
+            # Variances of very different sizes cancel in the Hessian, which the sweep never forms.
+            alone = Quadratic._make((*item, problem.singular)).map(lambda part: part[None])
+            solution = Minimiser(*(part[0] for part in parallel.solve(alone)))
+        solutions.append(solution)
+    change, costate, definite = zip(*solutions, strict=True)
     return Minimiser(
         torch.stack(change).to(dtype), torch.stack(costate).to(dtype), torch.stack(definite)
     )
@@ -35,7 +45,12 @@ def _solve_for_states(F: Tensor, L: Tensor, e: Tensor, W: Tensor, g: Tensor) -> 
     hessian = _blocks(weight + W + (F.mT @ weight @ F).roll(-1, 0), -weight @ F)
     force = times(weight, e)
     change, definite = _descend(hessian, g + force - times(F.mT, force).roll(-1, 0))
-    return Minimiser(change, times(weight, change - times(F, change.roll(1, 0)) + e), definite)
+    before = change.roll(1, 0)
+    costate = times(weight, change - times(F, before) + e)
+    # Beside a tiny variance the costate is a huge weight times a difference that has cancelled.
+    blur = times(weight.abs(), change.abs() + times(F.abs(), before.abs()) + e.abs()).amax(0)
+    safe = blur * torch.finfo(e.dtype).eps ** _LOST <= (costate.abs() + g.abs()).amax(0)
+    return Minimiser(change, costate, definite & safe.all())
 
 
 def _solve_for_noise(F: Tensor, L: Tensor, e: Tensor, W: Tensor, g: Tensor) -> Minimiser:
@@ -64,8 +79,10 @@ def _blocks(on: Tensor, below: Tensor | None = None) -> Tensor:
 
 
 def _descend(hessian: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """-hessian^-1 gradient from the lower triangle, and whether it is positive definite."""
+    """-hessian^-1 gradient from the lower triangle, and whether it is safely definite."""
     factor, failure = torch.linalg.cholesky_ex(hessian)
     half = torch.linalg.solve_triangular(factor, -gradient.reshape(-1, 1), upper=False)
     step = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    return step.view_as(gradient), failure == 0
+    kept = diagonal(factor).square() / diagonal(hessian)
+    safe = (kept > torch.finfo(kept.dtype).eps ** _LOST).all()
+    return step.view_as(gradient), (failure == 0) & safe

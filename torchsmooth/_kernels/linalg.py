@@ -30,10 +30,13 @@ def rounding(size: int, dtype: torch.dtype) -> float:
     return 2 * size * torch.finfo(dtype).eps
 
 
-def semidefinite_root(cov: Tensor, threshold: float | None = None) -> Tensor:
+def semidefinite_root(
+    cov: Tensor, threshold: float | None = None, least: Tensor | None = None
+) -> Tensor:
     """Lower L with L L' = cov (..., d, d); a pivot under `threshold` gives a zero column.
 
-    The threshold is relative to the pivot's own diagonal entry, so it has no units.
+    The threshold is relative to the pivot's own diagonal entry, so it has no units. A pivot must
+    also exceed `least` (..., d), by default the size at which underflow starts to cost digits.
     """
     size = cov.shape[-1]
     if threshold is None:
@@ -43,6 +46,9 @@ def semidefinite_root(cov: Tensor, threshold: float | None = None) -> Tensor:
     for j in range(size):
         pivot = rest[..., j, j, None]
         kept = pivot > threshold * cov[..., j, j, None].abs()
+        kept = kept & (
+            pivot > (torch.finfo(cov.dtype).tiny if least is None else least[..., j, None])
+        )
         column = rest[..., j] / torch.where(kept, pivot, 1).sqrt()
         column = torch.where(kept & (index >= j), column, 0)
         rest = rest - column.unsqueeze(-1) * column.unsqueeze(-2)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import completed, diagonal, identity, rounding, symmetric, times
-from .quadratic import Chain, Minimiser, Quadratic
+from .linalg import diagonal, identity, rounding, symmetric, times
+from .quadratic import FAINT, Chain, Minimiser, Quadratic
 
 Element = tuple[Tensor, ...]
 
@@ -43,7 +43,7 @@ def filter(problem: Quadratic) -> tuple[Tensor, Tensor]:
     F, L, e, W, g, _ = problem
     factor, _ = _factor(L, W)
     root = torch.linalg.solve_triangular(factor, L.mT, upper=False).mT
-    precision, slope = _marginalise(L, factor, W, g, problem.singular)
+    precision, slope = _marginalise(L, factor, W, g)
     Q, pull = L @ L.mT, slope - times(precision, e)
     elements = (
         F - Q @ precision @ F,
@@ -97,7 +97,7 @@ class _Stages(NamedTuple):
 
 
 def _eliminate(problem: Quadratic) -> _Stages:
-    F, L, e, W, g, singular = problem
+    F, L, e, W, g, _ = problem
 
     def following(rows: Tensor) -> Tensor:
         return torch.cat([rows[:, 1:], torch.zeros_like(rows[:, :1])], 1)
@@ -107,7 +107,7 @@ def _eliminate(problem: Quadratic) -> _Stages:
     flipped = _scan(lambda a, b: _join_spans(b, a), tuple(part.flip(1) for part in elements))
     S, s = flipped[4].flip(1), -flipped[3].flip(1).squeeze(-1)
     factor, definite = _factor(L, S)
-    return _Stages(S, factor, definite, *_marginalise(L, factor, S, s, singular))
+    return _Stages(S, factor, definite, *_marginalise(L, factor, S, s))
 
 
 def _factor(L: Tensor, S: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,19 +120,20 @@ def _factor(L: Tensor, S: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(definite[..., None, None], factor, eye), definite
 
 
-def _marginalise(
-    L: Tensor, factor: Tensor, S: Tensor, s: Tensor, singular: bool
-) -> tuple[Tensor, Tensor]:
+def _marginalise(L: Tensor, factor: Tensor, S: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
     """(I + S Q)^-1 [S s] as L^-T M^-1 L' [S s], which does not cancel however large S Q is.
 
     Making it symmetric would leak rounding error into the directions that S pins down.
     """
     both = torch.cat([S, s.unsqueeze(-1)], -1)
-    half = torch.linalg.solve_triangular(factor, L.mT @ both, upper=False)
+    projected = L.mT @ both
+    half = torch.linalg.solve_triangular(factor, projected, upper=False)
     gains = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    if singular:
-        gains = torch.where((diagonal(L) == 0).unsqueeze(-1), both - S @ L @ gains, gains)
-    both = torch.linalg.solve_triangular(completed(L).mT, gains, upper=True)
+    LS = projected[..., :-1]
+    seen = (LS * L.mT).sum(-1).abs().clamp_max(1)
+    faint = ((diagonal(L).square() * diagonal(S)).abs() <= FAINT * seen).unsqueeze(-1)
+    gains = torch.where(faint, both - LS.mT @ gains, gains)
+    both = torch.linalg.solve_triangular(torch.where(faint, identity(L), L.mT), gains, upper=True)
     return both[..., :-1], both[..., -1]
 
 

@@ -5,6 +5,11 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+# The sweep gets row i of (I + S Q)^-1 S by dividing by L[i, i]. That cancels where the pivot is
+# faint, as a position's is after a tiny time step: L[i, i]^2 |S[i, i]| is below this share of both
+# 1 and |L' S L|[i, i]. Such a row is taken from S - S L M^-1 L' S, like that of a constraint.
+FAINT = 1e-4
+
 
 class Quadratic(NamedTuple):
     """Minimise over dx, with F[0] = 0 and Q = L L':

@@ -15,6 +15,7 @@ from numba import carray, types
 from numba.extending import intrinsic
 
 from .machine_code import ENTRY
+from .quadratic import FAINT
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
@@ -157,6 +158,7 @@ _EPSILON = sys.float_info.epsilon
 def _backward(table: Any, scratch: int, item: int, d: int) -> float:
     """Leave each row's stage and C in scratch; return sum log det M."""
     V, LV = _work(scratch, 0, d, d + 1), _work(scratch, 1, d, d + 1)
+    divisor, gains = _work(scratch, 2, d, d), _work(scratch, 3, d, d + 1)
     for i in range(d):
         for j in range(d + 1):
             V[i, j] = 0.0
@@ -171,18 +173,25 @@ def _backward(table: Any, scratch: int, item: int, d: int) -> float:
         _multiply(LV, L, True, V, 1.0, False)
         _factor(C, L, LV)
         # The stage is L^-T M^-1 L' V, which does not cancel however large S Q is.
-        _copy(stage, LV, False)
-        _substitute(C, False, stage)
-        _substitute(C, True, stage)
+        _copy(gains, LV, False)
+        _substitute(C, False, gains)
+        _substitute(C, True, gains)
+        _copy(stage, gains, False)
+        _copy(divisor, L, False)
         for i in range(d):
             log_determinant += 2.0 * math.log(C[i, i])
-            if L[i, i] == 0.0:
+            seen = 0.0
+            for n in range(i, d):
+                seen += LV[i, n] * L[n, i]
+            if abs(L[i, i] * L[i, i] * V[i, i]) <= FAINT * min(abs(seen), 1.0):
+                for n in range(i, d):
+                    divisor[n, i] = 0.0
                 for j in range(d + 1):
                     total = V[i, j]
                     for n in range(d):
-                        total -= LV[n, i] * stage[n, j]
+                        total -= LV[n, i] * gains[n, j]
                     stage[i, j] = total
-        _substitute(L, True, stage)
+        _substitute(divisor, True, stage)
         # The stage stays as it was solved: made symmetric, it would leak rounding error into the
         # directions that are measured almost exactly.
         for i in range(d):

@@ -56,3 +56,8 @@ def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
     """`torch.compiler.disable`, without importing the compiler until the first call."""
     lazily = getattr(torch, "_disable_dynamo", torch.compiler.disable)
     return functools.wraps(function)(lazily(function))
+
+
+def inside_backward() -> bool:
+    """Whether autograd's engine is running the current call, for `torch.func` or for itself."""
+    return torch._C._current_graph_task_id() != -1

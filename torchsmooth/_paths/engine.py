@@ -17,6 +17,7 @@ from .evaluator import Evaluator
 
 _CPU_ENTRIES = 2**22  # of d x d blocks held at once; a larger batch is worked in chunks
 _DEVICE_ENTRIES = 2**26
+REFINEMENTS = 2  # sweeps that correct an adjoint which has lost digits
 
 
 class Point(NamedTuple):
@@ -133,12 +134,33 @@ class Engine:
 
         def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
             solutions = [
-                self.solver.solve(one._replace(gradient=gradient[items], residual=residual[items]))
+                self._refined(one._replace(gradient=gradient[items], residual=residual[items]))
                 for items, one in frozen
             ]
             return Minimiser(*map(torch.cat, zip(*solutions, strict=True)))
 
         return solve
+
+    def _refined(self, quadratic: Quadratic) -> Minimiser:
+        """Solve, and then correct the items that miss their optimality conditions.
+
+        At a precisely measured row the change is a small difference of large numbers, and the
+        gradient to that measurement is the change times a large weight.
+        """
+        jacobian, _, residual, curvature, gradient, _ = quadratic
+        change, costate, definite = self.solver.solve(quadratic)
+        for _ in range(REFINEMENTS):
+            slope = gradient + times(curvature, change)
+            missed = slope + costate - times(jacobian.mT, costate).roll(-1, 1)
+            allowed = (gradient.abs() + costate.abs()).amax(1) * torch.finfo(slope.dtype).eps ** 0.5
+            doubtful = (missed.abs().amax(1) > allowed).any(1)[:, None, None]
+            if not doubtful.any():
+                break
+            left = residual + change - times(jacobian, change.roll(1, 1))
+            better = self._solve(quadratic._replace(gradient=slope, residual=left), costate)
+            change = torch.where(doubtful, change + better.change, change)
+            costate = torch.where(doubtful, better.costate, costate)
+        return Minimiser(change, costate, definite)
 
     def marginals(self, point: Point, exact: bool) -> tuple[Tensor, Tensor]:
         """`Chain.cov` and `Chain.log_determinant` at `point`."""
@@ -179,6 +201,12 @@ class Engine:
             (predicted,) = self.at_transitions("predict", x)
         predicted = torch.cat([problem.prior_mean.expand(len(x), -1, -1), predicted], 1)
         return torch.where(problem.live.unsqueeze(-1), problem.terms.mismatch(x, predicted)[0], 0)
+
+    def measurement_floor(self, x: Tensor) -> Tensor:
+        """(B,): the part of `Step.floor` at x that comes from the observations."""
+        _, curvature, rounding = self.at_observations("loss_safe", x)
+        bent = (x.square() * diagonal(curvature)).sum((1, 2)) / 2
+        return torch.finfo(x.dtype).eps ** 2 * (bent + rounding[..., 0].sum(1))
 
     def plain_costate(self, x: Tensor) -> Tensor:
         """Q^-1 times the residual: the costate of the cost's own Hessian, if Q is regular."""

@@ -12,7 +12,10 @@ from .._kernels.lowering.kernel import Kernel, Place, place
 from .._kernels.quadratic import Minimiser
 from . import sweeps
 from .compiled import CompiledEvaluator
-from .engine import Engine, Point, Step
+from .engine import REFINEMENTS, Engine, Point, Step
+
+_SKEWED = 1e4  # an entry of a root over the pivot above it
+_CANCELLED = 1e6  # beyond this factor an adjoint is refined
 
 
 class FusedEngine(Engine):
@@ -46,6 +49,10 @@ class FusedEngine(Engine):
             step = Step(point.x)
             given = {"gradient": gradient.contiguous(), "residual": residual.contiguous()}
             self._run((sweeps.adjoint, exact), None, self._places(point, step), **given)
+            if len(items := (step.summary.numpy()[:, 0, 1] > _CANCELLED).nonzero()[0]):
+                places = self._places(point, step)
+                for _ in range(REFINEMENTS):
+                    self._run((sweeps.refine_adjoint, exact), items, places, **given)
             return Minimiser(step.change, step.costate, ~step.decrease.isnan())
 
         return solve
@@ -115,7 +122,16 @@ class FusedEngine(Engine):
             pattern = prior | process | np.eye(size, dtype=bool)
         names = ("noise", "prior_root", "process_root")
         varying = frozenset(name for name in names if getattr(problem, name).shape[:2] != (1, 1))
-        return sweeps.Layout(size, tuple(pattern.ravel().tolist()), varying, problem.singular)
+        skewed = pattern.sum() > size and any(
+            map(_is_skewed, (problem.prior_root, problem.process_root))
+        )
+        entries = tuple(pattern.ravel().tolist())
+        return sweeps.Layout(size, entries, varying, problem.singular, bool(skewed))
+
+
+def _is_skewed(root: Tensor) -> bool:
+    entries = root.numpy()
+    return bool((np.abs(entries) > _SKEWED * entries.diagonal(0, -2, -1)[..., None, :]).any())
 
 
 def _items(mask: Tensor) -> Any:

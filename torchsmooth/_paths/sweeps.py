@@ -23,6 +23,7 @@ from .._kernels.lowering.algebra import (
 from .._kernels.lowering.expression import Array, apply, array, is_nan, maximum, where
 from .._kernels.lowering.loops import Loops, Pass
 from .._kernels.lowering.trace import Program
+from .._kernels.quadratic import FAINT
 
 _EPS = sys.float_info.epsilon
 
@@ -34,6 +35,7 @@ class Layout(NamedTuple):
     pattern: tuple[bool, ...]  # the entries of the roots that may be non-zero
     varying: frozenset[str]  # the arrays that differ between items or rows
     singular: bool
+    skewed: bool  # whether a root has a pivot that is tiny beside the entries below it
 
 
 class Row:
@@ -126,11 +128,16 @@ class _Stage(NamedTuple):
 
 
 def _backward(
-    row: Row, exact: bool, known: Array, right: tuple[Array, Array] | None = None
+    row: Row,
+    exact: bool,
+    known: Array,
+    right: tuple[Array, Array] | None = None,
+    refining: bool = False,
 ) -> _Stage:
     """The slope is that for the costate's change from `known`, as in `Engine._solve`.
 
-    `right` replaces the model's own g and e.
+    `right` replaces the model's own g and e. If `refining`, the change that the step already holds
+    is taken off them, which leaves the problem of its correction.
     """
     d, sweep = row.size, row.loops.add_pass(backward=True)
     x, previous = row.vector("x"), row.vector("x", previous=True)
@@ -141,6 +148,10 @@ def _backward(
     (e,) = row.term("mismatch", x, predicted)
     g, W, rounding = row.observation("loss_exact" if exact else "loss_safe", x)
     g, e = right or (g, e)
+    before = zeros(d)
+    if refining:
+        change, before = row.vector("change"), row.vector("change", previous=True)
+        g, e = g + mirrored(W) @ change, e + change - where(row.first, 0.0, F @ before)
     W = W + diag(array([row.loops.load("damping")] * d))
     later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
     V = np.column_stack([mirrored(later + W), later_slope + g + known])
@@ -148,14 +159,20 @@ def _backward(
     U, reciprocals = _factor(row.L, LV[:, :d])
     # The stage is L^-T M^-1 L' V, which does not cancel however large S Q is.
     gains = solve_upper(U.T, U.diagonal(), solve_lower(U, U.diagonal(), LV) * reciprocals[:, None])
-    if row.layout.singular:
-        gains = where(row.constrained[:, None], V - LV[:, :d].T @ gains, gains)
-    stage = solve_upper(row.L.T, row.reciprocals, gains)
+    faint, divisor, scales = row.constrained, row.L.T, row.reciprocals
+    if row.layout.skewed:
+        own = apply("abs", row.L.diagonal() * row.L.diagonal() * V.diagonal())
+        seen = apply("abs", (LV[:, :d] @ row.L).diagonal())
+        faint = apply("and", apply("le", own, FAINT * seen), apply("le", own, FAINT))
+        divisor, scales = where(faint[:, None], 0.0, divisor), where(faint, 1.0, scales)
+    if row.layout.singular or row.layout.skewed:
+        gains = where(faint[:, None], V - LV[:, :d].T @ gains, gains)
+    stage = solve_upper(divisor, scales, gains)
     # Made symmetric, it would leak rounding error into directions that are measured almost exactly.
     precision, slope = stage[:, :d], stage[:, d]
     sweep.update(later, where(row.live, F.T @ (mirrored(precision) @ F) - hessian, 0.0))
     pull = slope - precision @ (e - row.L @ (row.L.T @ known)) - known
-    sweep.update(later_slope, where(row.live, F.T @ pull, 0.0))
+    sweep.update(later_slope, where(row.live, F.T @ pull - hessian @ before, 0.0))
     return _Stage(sweep, F, e, g, W, rounding, U, reciprocals, precision, slope)
 
 
@@ -178,6 +195,7 @@ class _Move(NamedTuple):
     sweep: Pass
     change: Array
     costate: Array
+    predicted: Array  # the change before this row's noise is added
     whitened: Array  # e
     decrease: Array  # up to this row; NaN if any pivot was not positive
 
@@ -195,13 +213,13 @@ def _forward(row: Row, stage: _Stage, known: Array) -> _Move:
     moved = whitened * where(row.constrained, -costate, noise - whitened)
     decrease = row.total(sweep, -0.5 * (g @ change + sum(moved)))
     change, costate = (where(row.live, part, 0.0) for part in (change, costate))
-    return _Move(sweep, change, costate, whitened, decrease)
+    return _Move(sweep, change, costate, predicted, whitened, decrease)
 
 
 def propose(row: Row, exact: bool) -> Loops:
     known = row.vector("costate")
     stage = _backward(row, exact, known)
-    sweep, change, costate, whitened, decrease = _forward(row, stage, known)
+    sweep, change, costate, _, whitened, decrease = _forward(row, stage, known)
     sweep.store("change", change)
     sweep.store("new_costate", costate)
 
@@ -221,11 +239,31 @@ def propose(row: Row, exact: bool) -> Loops:
 
 
 def adjoint(row: Row, exact: bool) -> Loops:
+    """Its summary is the decrease, and the factor by which the change has cancelled at worst.
+
+    That is measured by what its parts would add to the force W dx, beside the forces that act.
+    """
     nothing, right = zeros(row.size), (row.vector("gradient"), row.vector("residual"))
-    move = _forward(row, _backward(row, exact, nothing, right), nothing)
+    stage = _backward(row, exact, nothing, right)
+    move = _forward(row, stage, nothing)
     move.sweep.store("change", move.change)
     move.sweep.store("new_costate", move.costate)
-    move.sweep.store_last("summary", move.decrease)
+    root, force = apply("abs", row.L), apply("abs", move.costate)
+    parts = apply("abs", move.predicted) + root @ (root.T @ force)
+    weight = apply("abs", stage.sweep.keep(stage.W.diagonal()))
+    blur = move.sweep.largest(where(row.live, weight * parts, 0.0))
+    force = move.sweep.largest(force + apply("abs", right[0]))
+    cancelled = sum(where(force, apply("div", blur, force), 0.0))
+    move.sweep.store_last("summary", [move.decrease, cancelled])
+    return row.loops
+
+
+def refine_adjoint(row: Row, exact: bool) -> Loops:
+    """Add to the solution of `adjoint` the solution for what it leaves of its equations."""
+    known, right = row.vector("new_costate"), (row.vector("gradient"), row.vector("residual"))
+    move = _forward(row, _backward(row, exact, known, right, refining=True), known)
+    move.sweep.store("change", row.vector("change") + move.change)
+    move.sweep.store("new_costate", move.costate)
     return row.loops
 
 

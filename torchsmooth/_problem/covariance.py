@@ -82,7 +82,7 @@ def root_of(values: Tensor) -> Tensor:
         return torch.diag_embed(torch.where(positive, torch.where(positive, values, 1).sqrt(), 0))
     root, failure = torch.linalg.cholesky_ex(values)
     margin = diagonal(root).square() - 4 * rounding(root.shape[-1], root.dtype) * diagonal(values)
-    if failure.any() or not (margin > 0).all():
+    if failure.any() or not (margin > torch.finfo(root.dtype).tiny).all():
         return semidefinite_root(values)
     return root.contiguous()
 
@@ -99,7 +99,8 @@ def check_values(name: str, values: Tensor, definite: bool) -> Tensor:
     _refuse(name, values, variances < 0, "no negative variance")
     if values.ndim == 4:
         # Compare on the scale of correlations, so that units do not matter.
-        deviations = variances.sqrt()
+        # A variance that has underflowed, as dt^3 soon does, can leave its covariances behind.
+        deviations = (variances + torch.finfo(values.dtype).tiny / _SINGLE).sqrt()
         slack = deviations.unsqueeze(-1) * deviations.unsqueeze(-2) * _SINGLE**0.5
         _refuse(name, values, (values - values.mT).abs() > slack / 16, "a symmetric matrix")
         missed = (values - root @ root.mT).abs() > slack

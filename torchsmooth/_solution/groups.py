@@ -1,4 +1,4 @@
-"""Split a solved batch by the curvature that its items can use, and join their results again."""
+"""Split a solved batch by its items' lanes and usable curvature, and join their results again."""
 
 from __future__ import annotations
 
@@ -30,6 +30,12 @@ class Group(NamedTuple):
 
 def split(engine: Engine, outcome: Outcome) -> list[Group]:
     """Items that went non-finite are in no group, so no later computation ever sees them."""
+    if outcome.lanes:
+        return [
+            group._replace(items=lane.positions(group.items))
+            for lane, own in outcome.lanes
+            for group in split(lane.engine(engine), own)
+        ]
     point, status, stand_in = outcome.point, outcome.status, outcome.stand_in
     whole = Group(None, engine, point, outcome.cost, stand_in is None, stand_in)
     if not status.any():
@@ -69,5 +75,5 @@ def join(groups: Sequence[Group], values: Sequence[Tensor], fill: Callable[[], T
     whole = fill()
     for group, part in zip(groups, values, strict=True):
         assert group.items is not None
-        whole = whole.index_copy(0, group.items, part)
+        whole = whole.index_copy(0, group.items, part.to(whole))
     return whole

@@ -72,7 +72,7 @@ class Posterior:
 
         def of(group: Group, cov: Tensor) -> Tensor:
             live = group.engine.problem.live
-            return cov if live.all() else torch.where(live[..., None, None], cov, eye)
+            return cov if live.all() else torch.where(live[..., None, None], cov, identity(cov))
 
         parts = [of(group, cov) for group, (cov, _) in self._marginals()]
         return self._join(parts, eye.expand(self._solved.x.shape[1], -1, -1))
@@ -114,7 +114,8 @@ class Posterior:
             noise = noise.to(solved.x.dtype).movedim(0, -1)
             parts = []
             for group, chain in self._chains():
-                own = chain.root @ (noise if group.items is None else noise[group.items])
+                own = noise if group.items is None else noise[group.items]
+                own = chain.root @ own.to(chain.root.device).to(chain.root.dtype)
                 own = own * group.engine.problem.live[..., None, None]
                 parts.append(
                     group.point.x.unsqueeze(-1) + parallel.propagate_columns(chain.gain, own)

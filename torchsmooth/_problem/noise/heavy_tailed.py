@@ -1,6 +1,7 @@
 """Observation noises that tolerate outliers. In both, p (N, 2, m) is 1 / scale and a shape."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,6 +9,10 @@ from torch import Tensor
 
 from ..arrays import check_positive, hold, move, preview
 from .base import ObservationNoise, Penalty, draw
+
+# lgamma(dof / 2) - lgamma((dof + 1) / 2) + log(dof / 2) / 2 in odd powers of 1 / dof. For a large
+# dof the terms of the plain formula cancel, and so do the digammas of its derivative.
+_NORMALISER_SERIES = (1 / 4, -1 / 24, 1 / 20, -17 / 112, 31 / 36)
 
 
 class _StudentPenalty(Penalty):
@@ -18,16 +23,34 @@ class _StudentPenalty(Penalty):
         return (p[:, 1] + 1) / (p[:, 1] + residual.square())
 
     def log_normaliser(self, y: Tensor, p: Tensor) -> Tensor:
-        dof = p[:, 1]
-        shape = (dof / 2).lgamma() - ((dof + 1) / 2).lgamma() + (math.pi * dof).log() / 2
+        large, half, inverse = _split_dof(p[:, 1])
+        plain = half.lgamma() - (half + 0.5).lgamma() + half.log() / 2
+        series = inverse * _polynomial(_NORMALISER_SERIES, inverse.square())
+        shape = math.log(2 * math.pi) / 2 + torch.where(large, series, plain)
         return torch.where(y.isnan(), 0, shape - p[:, 0].log())
 
     def expected_loss(self, p: Tensor) -> Tensor:
-        half = p[:, 1] / 2
-        return (half + 0.5) * ((half + 0.5).digamma() - half.digamma())
+        large, half, inverse = _split_dof(p[:, 1])
+        plain = (half + 0.5) * ((half + 0.5).digamma() - half.digamma())
+        slopes = [(2 * n + 1) * term for n, term in enumerate(_NORMALISER_SERIES)]
+        series = (1 + inverse) * (0.5 + inverse * _polynomial(slopes, inverse.square()))
+        return torch.where(large, series, plain)
 
     def sample(self, z: Tensor, p: Tensor, generator: torch.Generator | None) -> Tensor:
         return draw(torch.distributions.StudentT(p[:, 1], z, 1 / p[:, 0]), generator)
+
+
+def _split_dof(dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Where the series applies, dof / 2 for the other entries, and 1 / dof for these."""
+    large = dof > (100 if dof.dtype == torch.float64 else 8)
+    return large, torch.where(large, 1, dof / 2), 1 / torch.where(large, dof, 1)
+
+
+def _polynomial(coefficients: Sequence[float], x: Tensor) -> Tensor:
+    total = torch.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
 
 
 class _HuberPenalty(Penalty):
