@@ -103,6 +103,36 @@ def test_float32_filter_and_samples(name):
     close(draws.double().std(0).flatten() / truth(name)[1], torch.ones(2 * STEPS), 0.03)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_order_of_the_components_does_not_matter(route, dtype):
+    plain, (mean, std, _, slopes) = tracker(1e-12), truth("everything")
+    flipped = ts.StateSpaceModel(
+        lambda x, u: plain.dynamics(x.flip(0), u).flip(0),
+        lambda x: x[1:],
+        lambda u: plain.process_noise(u).flip(0, 1),
+        lambda u: u[2],
+        [0.0, 0.0],
+        1e-12,
+    )
+    y, rows = (x.to(dtype).clone().requires_grad_() for x in (Y, rows_of("everything")))
+    result = ts.smooth(flipped, y, rows, **route)
+    close(result.mean.flip(1), mean, 1e-5)
+    close(result.std.flip(1).flatten() / std, torch.ones_like(std), 1e-5)
+    close(torch.autograd.grad(result.mean.sum(), y, retain_graph=True)[0], slopes[0, :STEPS], 1e-4)
+    (to_rows,) = torch.autograd.grad(result.std.log().sum(), rows)
+    close((to_rows * rows)[2:4].flatten(), slopes[1, STEPS:], 1e-3)
+
+
+def test_a_float32_model_that_torch_cannot_see_into():
+    model = tracker(1.0)
+    model.observation = lambda x: x[:1] * torch.from_numpy(np.ones(1, np.float32))
+    y = Y.float().requires_grad_()
+    result = ts.smooth(model, y, rows_of("one precise row").float(), solver="parallel")
+    close(
+        torch.autograd.grad(result.mean.sum(), y)[0], truth("one precise row")[3][0, :STEPS], 1e-4
+    )
+
+
 @pytest.mark.parametrize("options", [{}, {"starts": 2}, {"method": "eks"}])
 def test_a_hard_item_leaves_its_neighbours_alone(options):
     names, records = ("ordinary", "everything", "dt of 1e-16"), []

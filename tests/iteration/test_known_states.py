@@ -11,6 +11,7 @@ SINGULAR = {
     "norm": lambda x: torch.linalg.vector_norm(x[:2]),
     "atan2": lambda x: torch.atan2(x[0], x[1]),
     "power": lambda x: x[0] ** 1.5,
+    "third derivative": lambda x: x[0] ** 2.5,
 }
 
 

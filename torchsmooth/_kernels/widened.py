@@ -17,16 +17,16 @@ class Widened:
     """A `Solver` that runs another in float64, and answers in the problem's dtype and device."""
 
     def __init__(self, solver: Solver) -> None:
-        self._solver = solver
+        self.inner = solver
 
     def solve(self, problem: Quadratic) -> Minimiser:
-        return Minimiser(*_like(problem, self._solver.solve(problem.map(to_float64))))
+        return Minimiser(*_like(problem, self.inner.solve(problem.map(to_float64))))
 
     def chain(self, problem: Quadratic) -> Chain:
-        return Chain(*_like(problem, self._solver.chain(problem.map(to_float64))))
+        return Chain(*_like(problem, self.inner.chain(problem.map(to_float64))))
 
     def filter(self, problem: Quadratic) -> tuple[Tensor, Tensor]:
-        mean, cov = _like(problem, self._solver.filter(problem.map(to_float64)))
+        mean, cov = _like(problem, self.inner.filter(problem.map(to_float64)))
         return mean, cov
 
 

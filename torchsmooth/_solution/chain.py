@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .._kernels import parallel
 from .._kernels.linalg import semidefinite_root
+from .._kernels.pivoted import Pivoted
 from .._kernels.quadratic import Chain, Quadratic, Solver
+from .._kernels.widened import Widened
 from .context import first_backward
 
 
@@ -21,7 +23,7 @@ class _Chain(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solver: Solver, quadratic: Quadratic, *tracked: Tensor) -> Any:
         chain = solver.chain(quadratic)
-        ctx.quadratic = quadratic
+        ctx.quadratic, ctx.solver = quadratic, solver
         ctx.save_for_backward(*tracked, chain.precision, chain.cov)
         ctx.set_materialize_grads(False)
         return tuple(chain)
@@ -36,7 +38,7 @@ class _Chain(torch.autograd.Function):
                 weight = of_log_determinant[:, None, None, None]
                 totals = [weight * x for x in _log_determinant_gradients(jacobian, precision, cov)]
             if any(part is not None for part in of_moments):
-                more = _moment_gradients(ctx.quadratic, noise_cov, of_moments)
+                more = _moment_gradients(ctx.solver, ctx.quadratic, noise_cov, of_moments)
                 totals = [total + part for total, part in zip(totals, more, strict=True)]
         return None, None, totals[0], totals[1], totals[2].sum_to_size(noise_cov.shape)
 
@@ -48,15 +50,22 @@ def _log_determinant_gradients(jacobian: Tensor, precision: Tensor, cov: Tensor)
     return [2 * carried, cov, precision - carried @ weighted.mT]
 
 
+def _with_parallel(solver: Solver) -> Solver:
+    """The parallel solver, which autograd can follow, inside the same wrappers as `solver`."""
+    if isinstance(solver, Pivoted | Widened):
+        return type(solver)(_with_parallel(solver.inner))
+    return parallel
+
+
 def _moment_gradients(
-    quadratic: Quadratic, noise_cov: Tensor, cotangents: list[Tensor | None]
+    solver: Solver, quadratic: Quadratic, noise_cov: Tensor, cotangents: list[Tensor | None]
 ) -> list[Tensor]:
     """The same three, by autograd through the parallel solver."""
     with torch.enable_grad():
         parts = quadratic.jacobian, quadratic.curvature, noise_cov.expand_as(quadratic.jacobian)
         jacobian, curvature, noise_cov = leaves = [x.detach().requires_grad_() for x in parts]
         root = semidefinite_root((noise_cov + noise_cov.mT) / 2)
-        chain = parallel.chain(
+        chain = _with_parallel(solver).chain(
             quadratic._replace(jacobian=jacobian, curvature=curvature, root=root)
         )
         pairs = [(x, bar) for x, bar in zip(chain[:4], cotangents, strict=True) if bar is not None]

@@ -55,6 +55,11 @@ def _on_demand(compute: Callable[..., Tensor]) -> Any:
     return property(outside_dynamo(cached))
 
 
+def _excuse_known(known: Tensor, gradient: Tensor | None) -> Tensor | None:
+    """A state that is known exactly needs no third derivative, which the solve never looked at."""
+    return None if gradient is None else gradient.masked_fill(known & ~gradient.isfinite(), 0)
+
+
 class Posterior:
     """A Gaussian over whole trajectories, centred on the result's `mean`.
 
@@ -146,9 +151,13 @@ class Posterior:
         engine, (x, costate) = group.engine, group.point
         if group.stand_in is not None:
             return engine.solver.chain(group.stand_in.quadratic)
+        x = x.view_as(x)  # a tensor of its own, for the hook
         quadratic, _ = engine.linearise(x, costate if self._exact and group.exact else None)
         noise_cov = engine.problem.by_row(engine.problem.prior_cov, engine.problem.process_cov)
-        return differentiable_chain(engine.solver, quadratic, noise_cov)
+        chain = differentiable_chain(engine.solver, quadratic, noise_cov)
+        if engine.problem.singular and x.requires_grad:
+            x.register_hook(functools.partial(_excuse_known, diagonal(chain.cov) == 0))
+        return chain
 
     def _for_groups(self, key: Any, compute: Callable[[Group], Any]) -> list[tuple[Group, Any]]:
         groups = self._solved.groups
