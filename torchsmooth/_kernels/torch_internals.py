@@ -133,3 +133,8 @@ def summary_writer_thread(writer: Any) -> Any:
 def open_summary_writer(writer: Any) -> None:
     """Give a closed `SummaryWriter` a new file and thread, as its next event would."""
     getattr(writer, "_get_file_writer", bool)()
+
+
+def inside_backward() -> bool:
+    """Whether autograd's engine is running the current call, for `torch.func` or for itself."""
+    return torch._C._current_graph_task_id() != -1

@@ -55,6 +55,11 @@ def _on_demand(compute: Callable[..., Tensor]) -> Any:
     return property(outside_dynamo(cached))
 
 
+def _excuse_known(known: Tensor, gradient: Tensor | None) -> Tensor | None:
+    """A state that is known exactly needs no third derivative, which the solve never looked at."""
+    return None if gradient is None else gradient.masked_fill(known & ~gradient.isfinite(), 0)
+
+
 class Posterior:
     """A Gaussian over whole trajectories, centred on the result's `mean`.
 
@@ -72,7 +77,7 @@ class Posterior:
 
         def of(group: Group, cov: Tensor) -> Tensor:
             live = group.engine.problem.live
-            return cov if live.all() else torch.where(live[..., None, None], cov, eye)
+            return cov if live.all() else torch.where(live[..., None, None], cov, identity(cov))
 
         parts = [of(group, cov) for group, (cov, _) in self._marginals()]
         return self._join(parts, eye.expand(self._solved.x.shape[1], -1, -1))
@@ -115,7 +120,8 @@ class Posterior:
             noise = noise.to(solved.x.dtype).movedim(0, -1)
             parts = []
             for group, chain in self._chains():
-                own = chain.root @ (noise if group.items is None else noise[group.items])
+                own = noise if group.items is None else noise[group.items]
+                own = chain.root @ own.to(chain.root.device).to(chain.root.dtype)
                 own = own * group.engine.problem.live[..., None, None]
                 parts.append(
                     group.point.x.unsqueeze(-1) + parallel.propagate_columns(chain.gain, own)
@@ -148,9 +154,13 @@ class Posterior:
         memory.require_like("posterior", (*x.shape, x.shape[2]), x, copies=6)  # F, W and a Chain
         if group.stand_in is not None:
             return engine.solver.chain(group.stand_in.quadratic)
+        x = x.view_as(x)  # a tensor of its own, for the hook
         quadratic, _ = engine.linearise(x, costate if self._exact and group.exact else None)
         noise_cov = engine.problem.by_row(engine.problem.prior_cov, engine.problem.process_cov)
-        return differentiable_chain(engine.solver, quadratic, noise_cov)
+        chain = differentiable_chain(engine.solver, quadratic, noise_cov)
+        if engine.problem.singular and x.requires_grad:
+            x.register_hook(functools.partial(_excuse_known, diagonal(chain.cov) == 0))
+        return chain
 
     def _for_groups(self, key: Any, compute: Callable[[Group], Any]) -> list[tuple[Group, Any]]:
         groups = self._solved.groups
