@@ -201,3 +201,45 @@ def test_a_module_that_is_compiled_already(wrap, inner):
     ]
     close(*(r.mean for r in results), 1e-7)
     close(*(torch.autograd.grad(r.log_likelihood, layer[0].bias)[0] for r in results), 1e-7)
+
+
+def normed():
+    return nn.Sequential(nn.Linear(2, 4), nn.LayerNorm(4), nn.Linear(4, 2)).double()
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")
+def test_a_scripted_normalisation_gives_no_wrong_gradient():
+    layer, y = normed(), curved_data()
+    plain, scripted = (
+        ts.smooth(curved(observation=h), y) for h in (layer, torch.jit.script(layer))
+    )
+    close(scripted.log_likelihood, plain.log_likelihood, 1e-7)
+    slopes = [
+        torch.autograd.grad(r.mean.sum(), layer[0].bias, retain_graph=True)[0]
+        for r in (plain, scripted)
+    ]
+    close(*slopes, 1e-7)
+    with pytest.raises(RuntimeError, match=r"observation: .*before torch\.jit\.script"):
+        scripted.log_likelihood.backward()
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell, self.norm = nn.LSTMCell(2, 4), nn.LayerNorm(4)
+
+    def forward(self, x):
+        return nn.functional.mish(self.norm(self.cell(x)[0]))[:2]
+
+
+@pytest.mark.parametrize("build", [normed, lambda: Recurrent().double()])
+def test_an_exported_module(build):
+    layer, y = build(), curved_data()
+    exported = torch.export.export(layer, (y[0].clone(),)).module()
+    slopes = [
+        torch.autograd.grad(
+            ts.smooth(curved(observation=h), y).log_likelihood, next(h.parameters())
+        )[0]
+        for h in (layer, exported)
+    ]
+    close(*slopes, 1e-7)

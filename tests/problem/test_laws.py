@@ -390,6 +390,17 @@ def test_large_terms_in_float32(name):
         close(single.log_likelihood, -73.21, 1e-4)
 
 
+def test_the_gradient_to_a_law_of_large_counts_in_float32():
+    def likelihood(exposure):
+        law = ts.Likelihood(lambda z: D.Poisson(exposure * z.exp()))
+        model = ts.StateSpaceModel(lambda x: x, lambda x: x, 0.05, law, [0.0], 100.0)
+        return ts.smooth(model, torch.tensor(MILLIONS).to(exposure), compile=False).log_likelihood
+
+    exposure, one = torch.tensor(1.0, requires_grad=True), torch.tensor(1.0).double()
+    differenced = (likelihood(one + 1e-3) - likelihood(one - 1e-3)) / 2e-3
+    close(torch.autograd.grad(likelihood(exposure), exposure)[0], differenced, 1e-4)
+
+
 @pytest.mark.parametrize(
     ("law", "y"),
     [

@@ -115,6 +115,10 @@ class Function:
     def requires_grad(self) -> bool:
         return self.identity.opaque or any(x.requires_grad for x in (*self.captured, *self.fixed))
 
+    def lacks_third_derivatives(self) -> bool:
+        """Whether torch would give wrong ones, which the posterior's gradient must not use."""
+        return self._state.has_scripted_norm()
+
     def has_changed(self) -> bool:
         """Whether the function would now compute something else."""
         then = self._recording

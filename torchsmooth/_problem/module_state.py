@@ -54,6 +54,11 @@ class ModuleState:
         tables = (table for x in self.modules for table in (vars(x), x._buffers, x._parameters))
         self._tables = [table for table in tables if isinstance(table, dict)]  # not TorchScript's
 
+    def has_scripted_norm(self) -> bool:
+        """Whether TorchScript runs a normalisation, where no plain formula can stand in for it."""
+        graphs = (str(getattr(script, "inlined_graph", "")) for script in self.scripts)
+        return any("layer_norm(" in graph or "instance_norm(" in graph for graph in graphs)
+
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keeps the solves of other threads away, and has compiled parts run as plain Python."""

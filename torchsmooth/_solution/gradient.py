@@ -87,19 +87,25 @@ class _Implicit(torch.autograd.Function):
 
 
 def refuse_gradient(value: Tensor, what: str) -> Tensor:
-    """`value`, such that a backward pass through it is an error instead of a silent zero."""
-    return _Refusal.apply(value.detach().requires_grad_(), what)
+    """`value`, which is no MAP estimate, such that a backward pass through it is an error."""
+    return without_gradient(
+        value,
+        f"{what} is not a MAP estimate and has no gradient. Use smooth with a MAP method, "
+        "such as 'auto', or detach the result.",
+    )
+
+
+def without_gradient(value: Tensor, message: str) -> Tensor:
+    """`value`, such that a backward pass through it raises `message` and gives no silent zero."""
+    return _Refusal.apply(value.detach().requires_grad_(), message)
 
 
 class _Refusal(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, what: str) -> Tensor:
-        ctx.what = what
+    def forward(ctx: Any, value: Tensor, message: str) -> Tensor:
+        ctx.message = message
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> None:
-        raise RuntimeError(
-            f"{ctx.what} is not a MAP estimate and has no gradient. Use smooth with a MAP method, "
-            "such as 'auto', or detach the result."
-        )
+        raise RuntimeError(ctx.message)

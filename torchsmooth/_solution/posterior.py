@@ -17,7 +17,7 @@ from .._problem.arrays import check_count
 from .._problem.noise.base import normal_like
 from .chain import differentiable_chain
 from .context import full_precision
-from .gradient import refuse_gradient
+from .gradient import refuse_gradient, without_gradient
 from .groups import Group, join
 
 
@@ -156,6 +156,15 @@ class Posterior:
             return engine.solver.chain(group.stand_in.quadratic)
         x = x.view_as(x)  # a tensor of its own, for the hook
         quadratic, _ = engine.linearise(x, costate if self._exact and group.exact else None)
+        for function in engine.problem.terms.functions if x.requires_grad else ():
+            if function.lacks_third_derivatives():
+                message = (
+                    f"{function.name}: expected a function with third derivatives for the "
+                    "posterior's gradient, got TorchScript with a normalisation, for which torch's "
+                    "are wrong. Pass the module from before torch.jit.script."
+                )
+                curvature = without_gradient(quadratic.curvature, message)
+                quadratic = quadratic._replace(curvature=curvature)
         noise_cov = engine.problem.by_row(engine.problem.prior_cov, engine.problem.process_cov)
         chain = differentiable_chain(engine.solver, quadratic, noise_cov)
         if engine.problem.singular and x.requires_grad:

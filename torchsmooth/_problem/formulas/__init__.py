@@ -10,7 +10,7 @@ from . import (
     resampling,
     special,
 )
-from .entries import Table
+from .entries import Table, as_exported
 
 # Each stands in for its key, with the same arguments, while a user's function runs.
 PLAIN: Table = {
@@ -23,3 +23,4 @@ PLAIN: Table = {
     **resampling.PLAIN,
     **special.PLAIN,
 }
+PLAIN.update(as_exported(PLAIN))

@@ -30,6 +30,26 @@ def opened(*functions: Callable[..., Any]) -> Table:
     return {function: functools.partial(run_body, function) for function in functions}
 
 
+# ATen operations that take the arguments of the torch function of the same name.
+_EXPORTED = (
+    *("layer_norm", "native_layer_norm", "batch_norm", "instance_norm", "_weight_norm", "mish"),
+    *("rnn_tanh", "rnn_relu", "gru", "lstm", "scaled_dot_product_attention", "bilinear"),
+    *("rnn_tanh_cell", "rnn_relu_cell", "gru_cell", "lstm_cell", "hardsigmoid", "sinc"),
+)
+
+
+def as_exported(table: Table) -> Table:
+    """The same formulas for the ATen operations that a module from `torch.export` calls."""
+    entries: Table = {}
+    for function, formula in table.items():
+        name = getattr(function, "__name__", "")
+        own = function is getattr(torch, name, None) or not hasattr(torch, name)
+        if name in _EXPORTED and own:
+            packet = getattr(aten, name)
+            entries[packet.default if "default" in packet.overloads() else packet.input] = formula
+    return entries
+
+
 def in_place(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """The form of `formula` that overwrites its first argument."""
     return lambda input, *args, **kwargs: input.copy_(formula(input.clone(), *args, **kwargs))
