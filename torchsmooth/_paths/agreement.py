@@ -56,7 +56,7 @@ def agrees(
     eps = torch.finfo(dtype).eps
     actual = np.concatenate([part.ravel() for part in found])
     for working in dict.fromkeys([dtype, torch.float64]):
-        wanted = np.concatenate([x.detach().numpy().ravel() for x in evaluate(working)])
+        wanted = np.concatenate([x.numpy(force=True).ravel() for x in evaluate(working)])
         finite = np.isfinite(wanted)
         size = np.abs(wanted[finite])
         # The second share is for entries that are a difference of larger numbers.
