@@ -29,10 +29,16 @@ def randn(*shape, seed=0):
     return torch.randn(shape, dtype=torch.float64, generator=seeded(seed))
 
 
-def close(actual, expected, tolerance=1e-9):
+def close(actual, expected, tolerance=1e-9, dtype=None):
+    """The same values, shape and dtype. `expected` may leave out the last axes if they have size 1.
+
+    Plain numbers count as float64. A reference with more digits needs the `dtype` of `actual`.
+    """
+    assert actual.dtype == (
+        dtype or (expected.dtype if torch.is_tensor(expected) else torch.float64)
+    )
     expected = torch.as_tensor(expected, dtype=torch.float64)
-    if expected.ndim < 2 and actual.numel() == expected.numel():
-        expected = expected.reshape(actual.shape)
+    expected = expected.reshape((*expected.shape, *[1] * (actual.ndim - expected.ndim)))
     torch.testing.assert_close(
         actual.detach().double(), expected.detach(), rtol=tolerance, atol=tolerance
     )

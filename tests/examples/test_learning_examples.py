@@ -77,9 +77,11 @@ def test_the_test_levels_reach_neither_the_fit_nor_the_free_run(tmp_path):
     assert below - 2 * middle + above == pytest.approx(2)
 
 
-def test_the_real_tanks_reach_the_published_neural_figure(data, tmp_path):
+def test_the_real_tanks_reach_the_documented_figure(data, tmp_path):
     paths = [str(data / "cascaded_tanks" / name) for name in ("train.csv", "test.csv")]
-    assert cascaded_tanks.main([*paths, f"--out={tmp_path}"])["test"] < 0.33
+    assert cascaded_tanks.main([*paths, f"--out={tmp_path}"])["test"] == pytest.approx(
+        0.212, abs=0.003
+    )
 
 
 def test_two_processes_learn_the_pendulum(tmp_path):

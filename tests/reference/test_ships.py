@@ -60,6 +60,7 @@ def test_a_far_fix_barely_moves_its_track(ships, name, path):
     for label, (rmse, median) in errors.items():
         print(f"{label}: speed RMSE {rmse:.3f} knots, median error {median:.3f}")
     assert robust.converged.tolist() == [True] * 74
-    assert shift < 50
-    assert errors[name][0] < errors["Gaussian"][0] / 100
-    assert errors[name][0] < 1.1 * errors["Gaussian without the fix"][0]
+    assert shift < 1e-3 if name == "Student-t" else shift == pytest.approx(28, abs=0.5)
+    assert errors[name][0] == pytest.approx(0.67, abs=0.005)
+    assert errors["Gaussian"][0] == pytest.approx(4385, abs=0.5)
+    assert errors["Gaussian without the fix"][0] == pytest.approx(0.68, abs=0.005)

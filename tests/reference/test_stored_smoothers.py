@@ -115,7 +115,7 @@ class TestParsmooth:
         options = {"init": np.vstack([stored[:1], stored]), "on_failure": "ignore"}
         start = ts.smooth(*problem, max_iterations=0, **options)
         result = ts.smooth(
-            *problem, method="ipls", max_iterations=8, callback=records.append, **options
+            *problem, method="ipls", max_iterations=10, callback=records.append, **options
         )
 
         marginals = start.mean, start.posterior("gauss-newton").cov
@@ -125,4 +125,6 @@ class TestParsmooth:
         gaps = [abs(record.mean[1:].numpy() - stored).max() for record in records]
         print("Distance from the stored means, by iteration:", *(f"{x:.1e}" for x in gaps))
         assert result.status == ts.Status.MAX_ITERATIONS
-        assert gaps[-1] < 0.01 and gaps[-2] > 0.1
+        # It comes close and leaves again; on which iteration is no property of the method.
+        close_at = next(i for i, gap in enumerate(gaps) if gap < 0.01)
+        assert max(gaps[close_at:]) > 0.1

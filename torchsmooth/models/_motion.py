@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._problem.arrays import as_tensor, check_count, hold, preview
+from .._inputs.arrays import as_tensor, hold
+from .._inputs.checks import check_count, preview
 
 TimeStep = float | Callable[[Tensor], Tensor]
 

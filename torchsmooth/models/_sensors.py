@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._problem.arrays import check_finite, hold
+from .._inputs.arrays import hold
+from .._inputs.checks import check_finite
 
 
 class _Sensors(nn.Module):

@@ -1,0 +1,180 @@
+"""The cache runs only what is intact, private and linkable, and stays within its size."""
+
+import hashlib
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchsmooth as ts
+from tests.compiler.test_machine_code import ROOT, load
+from tests.support import WALK_MEAN, WALK_Y, close, walk
+from torchsmooth._compiler.backends.llvm import machine_code
+from torchsmooth._solvers import numba_build, sequential
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX files and modes")
+HEADER = "define void @kernel(ptr %table, ptr %scratch, i64 %begin, i64 %end)"
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHSMOOTH_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def is_rebuilt(value):
+    builds = []
+    assert load(value, builds) == value
+    return bool(builds)
+
+
+def make_huge(file):
+    file.touch()
+    os.truncate(file, 2**40)
+
+
+REPLACEMENTS = {
+    "directory": lambda file, intact: file.mkdir(),
+    "fifo": lambda file, intact: os.mkfifo(file),
+    "link": lambda file, intact: file.symlink_to(intact),
+    "loop": lambda file, intact: file.symlink_to(file),
+    "huge": lambda file, intact: make_huge(file),
+    "writable by all": lambda file, intact: intact.rename(file).chmod(0o606),
+    "writable by a group": lambda file, intact: intact.rename(file).chmod(0o660),
+}
+
+
+@pytest.mark.parametrize("kind", REPLACEMENTS)
+def test_what_is_not_a_private_file_is_replaced(cache, kind):
+    assert is_rebuilt(7)
+    (file,) = cache.iterdir()
+    REPLACEMENTS[kind](file, file.rename(cache.parent / file.name))
+    assert [is_rebuilt(7), is_rebuilt(7)] == [True, False]
+
+
+@pytest.mark.parametrize("mode", [0o770, 0o707, 0o1777])
+def test_a_folder_that_others_can_write_is_not_used(cache, mode, caplog):
+    assert is_rebuilt(7)
+    cache.chmod(mode)
+    assert is_rebuilt(7) and is_rebuilt(8)
+    assert len(list(cache.iterdir())) == 1
+    assert caplog.text.count("another user can write") == 1
+    cache.chmod(0o755)
+    assert not is_rebuilt(7)
+
+
+@pytest.mark.parametrize("part", ["folder", "file"])
+def test_what_another_user_owns_is_not_used(cache, monkeypatch, part):
+    assert is_rebuilt(7)
+    if os.geteuid() == 0:
+        os.chown(cache if part == "folder" else next(cache.iterdir()), 12345, -1)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    assert is_rebuilt(7)
+
+
+def test_files_of_the_first_format_are_not_loaded(cache):
+    name = hashlib.sha256(repr((machine_code._host(), "7")).encode()).hexdigest()
+    cache.mkdir(mode=0o700)
+    (cache / name).write_bytes(hashlib.sha256(name.encode() + b"\ncode").digest() + b"\ncode")
+    assert is_rebuilt(7)
+
+
+def test_the_least_recently_used_files_go_and_only_ours(cache, monkeypatch):
+    for value in range(8):
+        assert is_rebuilt(value)
+    theirs = [cache / "notes.txt", cache / ("a" * 64)]
+    abandoned = cache / f"{'b' * 64}.x1_y.draft"
+    for file in (*theirs, abandoned):
+        file.write_bytes(b"x" * 100)
+    for file in cache.iterdir():
+        os.utime(file, (0, 0))
+    assert not is_rebuilt(0)
+    monkeypatch.setenv("TORCHSMOOTH_CACHE_MB", "0.012")  # room for two blocks after an eviction
+    assert is_rebuilt(8)
+    assert all(file.exists() for file in theirs)
+    assert len(list(cache.iterdir())) == 4
+    assert [is_rebuilt(value) for value in (0, 8, 1)] == [False, False, True]
+
+
+@pytest.mark.parametrize("setting", ["", "many", "nan", "inf", "-1"])
+def test_a_senseless_limit_is_ignored(cache, monkeypatch, setting):
+    monkeypatch.setenv("TORCHSMOOTH_CACHE_MB", setting)
+    assert [is_rebuilt(7), is_rebuilt(7)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("ir", "reason"),
+    [
+        (f"declare void @absent()\n{HEADER} {{\ncall void @absent()\nret void\n}}", "absent"),
+        ("define void @other() {\nret void\n}", "no function kernel"),
+        ("nonsense", "RuntimeError"),
+    ],
+)
+def test_code_that_cannot_be_linked_is_neither_run_nor_kept(cache, ir, reason):
+    with pytest.raises(machine_code.UnavailableError, match=reason):
+        machine_code.load(ir, lambda: ir)
+    assert not cache.exists()
+
+
+def test_cached_code_whose_symbol_has_gone_is_rebuilt(cache):
+    assert is_rebuilt(7)
+    (file,) = cache.iterdir()
+    content = b"absent" + file.read_bytes()[32:]
+    file.write_bytes(hashlib.sha256(file.name.encode() + content).digest() + content)
+    assert [is_rebuilt(7), is_rebuilt(7)] == [True, False]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_without_numba_the_parallel_solver_stands_in(cache, monkeypatch, caplog, dtype):
+    def broken(name, size):
+        raise ImportError("Numba needs another NumPy")
+
+    monkeypatch.setattr(numba_build, "sequential_ir", broken)
+    monkeypatch.setattr(sequential, "_kernel", sequential._kernel.__wrapped__)
+    y = torch.tensor(WALK_Y, dtype=dtype, requires_grad=True)
+    result = ts.smooth(walk(), y, solver="sequential", compile=False)
+    assert result.mean.dtype == result.cov.dtype == dtype
+    close(result.mean, WALK_MEAN, 1e-6, dtype=dtype)
+    close(13 * result.cov, [5, 6, 8], 1e-5, dtype=dtype)
+    close(13 * torch.autograd.grad(result.mean[0], y)[0], [5, 2, 1], 1e-5, dtype=dtype)
+    assert "Numba needs another NumPy" in caplog.text
+
+
+SOLVE = """
+import sys, torch, torchsmooth as ts
+from tests.support import WALK_Y, walk
+start = torch.zeros(1, dtype=torch.float64)
+result = ts.smooth(walk(), WALK_Y, init=start, solver="sequential", compile=False)
+print(*result.mean.flatten().tolist())
+assert "numba" not in sys.modules
+"""
+
+
+def test_numbas_settings_reach_neither_this_run_nor_a_later_one(cache):
+    clean = {**os.environ, "PYTHONPATH": str(ROOT)}
+    settings = {"OPT": "0", "DISABLE_JIT": "1", "BOUNDSCHECK": "1", "DEBUGINFO": "1"}
+    settings |= {"CPU_NAME": "no such processor", "DUMP_LLVM": "1"}
+    for environment in (clean | {f"NUMBA_{key}": x for key, x in settings.items()}, clean):
+        command = [sys.executable, "-c", SOLVE]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+        close(WALK_MEAN, [float(word) for word in done.stdout.split()])
+        assert len(list(cache.iterdir())) == 1
+
+
+@pytest.mark.parametrize("source", ["file", "attribute"])
+def test_other_sources_of_settings_are_left_alone(tmp_path, monkeypatch, source):
+    import numba
+
+    if source == "file":
+        monkeypatch.chdir(tmp_path)
+        (tmp_path / ".numba_config.yaml").write_text("opt: '0'")
+    else:
+        monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    before = dict(vars(numba.config))
+    monkeypatch.setattr(numba_build, "_in_child_process", lambda name, size: "from a child")
+    assert numba_build.sequential_ir("solve", 1) == "from a child"
+    assert vars(numba.config) == before

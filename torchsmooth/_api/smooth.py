@@ -1,0 +1,123 @@
+"""The main entry point."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+
+from .._engines.route import choose_route
+from .._inputs.arrays import Data
+from .._minimize.history import Record
+from .._minimize.methods import METHODS
+from .._minimize.multistart import Settings
+from .._minimize.solve import Callback, solve
+from .._model.model import StateSpaceModel
+from .._results.report import report_failures
+from .._results.result import Result
+from .._results.solution import Solution, make_solution
+from .._runtime.torch_internals import outside_dynamo
+from .footprint import check_smoothing_fits
+from .options import Options
+from .surroundings import enter
+
+
+def smooth(
+    model: StateSpaceModel,
+    y: Data,
+    inputs: Data | None = None,
+    *,
+    lengths: Data | None = None,
+    init: Data | str = "auto",
+    starts: int = 1,
+    method: str = "auto",
+    solver: str = "auto",
+    compile: bool | str = "auto",
+    max_iterations: int = 100,
+    tolerance: float | None = None,
+    on_failure: str = "warn",
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find the most probable trajectory `(..., T, d)` for each series of measurements.
+
+    Args:
+        model: the state-space model.
+        y: `(..., T, m)`, or `(T,)` for one scalar series. NaN marks a missing entry.
+        inputs: `(..., T, p)`; broadcasts over the batch axes.
+        lengths: `(...)` integers; rows past a length affect nothing.
+        init: `"auto"`, or a trajectory that broadcasts to `(..., T, d)`.
+        starts: how many starting trajectories to try for each item; the lowest cost wins.
+        method: `"auto"`, `"newton-ls"`, `"newton-tr"`, `"gauss-newton"`, `"gauss-newton-ls"` or
+            `"gauss-newton-lm"`; or `"eks"` or `"ipls"`, which are not MAP estimates.
+        solver: `"auto"`, `"sequential"`, `"parallel"` or `"dense"`. All give the same step.
+        compile: `"auto"`, `True` (an error if the model cannot be compiled) or `False`.
+        max_iterations: the most steps for each trajectory.
+        tolerance: on the cost decrease that one more Newton step predicts. The default is 1e-10
+            in float64 and 1e-5 in float32; one below rounding error means "as far as it goes".
+        on_failure: `"warn"`, `"raise"` or `"ignore"`, when a trajectory does not converge.
+        callback: called after each iteration with its record.
+        progress: show a progress bar.
+    """
+    options = Options(
+        starts, method, solver, compile, max_iterations, tolerance, on_failure, callback, progress
+    )
+    return smooth_with(options, model, y, inputs, lengths, init)
+
+
+@outside_dynamo
+def smooth_with(
+    options: Options,
+    model: StateSpaceModel,
+    y: Data,
+    inputs: Data | None,
+    lengths: Data | None,
+    init: Data | str,
+) -> Result:
+    """`smooth`, with its options checked already."""
+    solution = find_solution(options, model, y, inputs, lengths, init)
+    report_failures(solution, options.on_failure)
+    return Result(solution)
+
+
+def find_solution(
+    options: Options,
+    model: StateSpaceModel,
+    y: Data,
+    inputs: Data | None,
+    lengths: Data | None,
+    init: Data | str,
+) -> Solution:
+    """The way of the data down the layers: read, route, minimise, and tie in the gradients."""
+    if isinstance(init, str) and init != "auto":
+        raise ValueError(f"init: expected 'auto' or a trajectory, got {init!r}")
+    if init is None:
+        raise TypeError("init: expected 'auto' or a trajectory, got None")
+    check_smoothing_fits(model, y, inputs, options)
+    with enter(model, y, inputs, lengths, None if isinstance(init, str) else init) as call:
+        options.check_against(call.problem, has_init=call.init is not None)
+        route = choose_route(call.problem, options.solver, options.compile)
+        limits = options.starts, options.max_iterations, options.tolerance
+        settings = Settings(METHODS[options.method], *limits, call.dtype)
+        with torch.no_grad(), _observer(options) as callback:
+            outcome = solve(route.engine, call.init, settings, call.batch_shape, callback)
+        return make_solution(route, outcome, call.batch_shape, call.dtype, options.method)
+
+
+@contextlib.contextmanager
+def _observer(options: Options) -> Iterator[Callback | None]:
+    if not options.progress:
+        yield options.callback
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=options.max_iterations, desc="smoothing") as bar:
+
+        def show(record: Record) -> None:
+            done = f"{int(record.converged.sum())}/{record.cost.numel()}"
+            bar.set_postfix(cost=record.cost.sum().item(), converged=done, refresh=False)
+            bar.total = record.iteration if record.last else bar.total
+            bar.update()
+            if options.callback is not None:
+                options.callback(record)
+
+        yield show

@@ -1,0 +1,107 @@
+"""Write down what a user's function computes, in one run of it."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime import torch_internals
+from .adapter import Adapter, is_special, role, substitute
+from .faults import DIFFERENTIATES, DRAWS
+
+
+class Capture(NamedTuple):
+    """A tensor that the function reads, and that is neither an argument nor made by it."""
+
+    tensor: Tensor
+    used: Tensor  # what the run got for it: the tensor itself, or a copy
+    before: Tensor  # the value of `used` when it was first read
+    version: int
+
+    def was_written(self) -> bool:
+        changed = torch_internals.version(self.used) != self.version
+        return changed or not identical(self.used.detach(), self.before)
+
+
+class Recorder(Adapter):
+    """Notes each call with its Python arguments on `tape`, and each `Capture`.
+
+    Real floating-point tensors are on the tape by shape, and all others by value. Equal tapes are
+    strong evidence of the same computation, but no proof, so compiled code is also checked.
+    """
+
+    def __init__(self, arguments: list[Tensor], replacements: dict[int, Tensor]) -> None:
+        super().__init__(arguments[0].dtype, replacements, written=frozenset(replacements))
+        self.tape: list[Hashable] = []
+        self.captures: list[Capture] = []
+        self.needs_adapter = bool(replacements)
+        self.custom_backward = False  # whether a derivative is Python code that no tape shows
+        self._seen = list(arguments)  # keeps the ids taken
+        self._slots = {id(tensor): (i,) for i, tensor in enumerate(arguments)}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.tape.append((func, self.describe((args, *kwargs.items()) if kwargs else args)))
+        kind, kwargs = role(func), kwargs or {}
+        if kind == "draws" and kwargs.get("training", True) and kwargs.get("p", 1):
+            raise RuntimeError(DRAWS)
+        if kind == "differentiates" and not torch_internals.inside_transform():
+            raise RuntimeError(DIFFERENTIATES)
+        self.custom_backward |= kind == "hooks" or torch_internals.inside_custom_function()
+        if not self.needs_adapter and is_special(func):
+            checks = torch_internals.is_distribution_check(func)
+            self.needs_adapter = checks or substitute(func, args) is not None
+        if self.needs_adapter:
+            result = super().__torch_function__(func, types, args, kwargs)
+        else:
+            result = func(*args, **kwargs)
+            if isinstance(result, Tensor) and self.cast(result) is not result:
+                self.needs_adapter = True
+                # A new tensor is made again, since rounding to another dtype has lost digits.
+                result = super().__torch_function__(func, types, args, kwargs)
+        for part in result if isinstance(result, tuple | list) else (result,):
+            if isinstance(part, Tensor) and id(part) not in self._slots:
+                self._take_slot(part)
+        return result
+
+    def describe(self, value: Any) -> Hashable:
+        """What stands on the tape for an argument."""
+        kind = type(value)
+        if kind is int or kind is str or value is None:
+            return value
+        if isinstance(value, tuple | list):
+            return tuple([self._slots.get(id(part)) or self.describe(part) for part in value])
+        if isinstance(value, Tensor):
+            return self._slots.get(id(value)) or self._capture(value)
+        if kind is slice:
+            return "slice", self.describe((value.start, value.stop, value.step))
+        if hasattr(kind, "__array__"):  # its repr would leave digits and entries out
+            array = np.asarray(value)
+            return array.dtype.str, array.shape, array.tobytes()
+        return getattr(value, "__code__", None) or repr(value)
+
+    def _take_slot(self, tensor: Tensor) -> None:
+        self._slots[id(tensor)] = (len(self._seen),)
+        self._seen.append(tensor)
+
+    def _capture(self, tensor: Tensor) -> Hashable:
+        self._take_slot(tensor)
+        with torch.enable_grad():  # one copy serves the whole run, so that writes to it are seen
+            used = self.adapt(tensor)
+        if used is not tensor:
+            self.replacements[id(tensor)], self.needs_adapter = used, True
+            self._slots[id(used)] = self._slots[id(tensor)]
+        before = used.detach().clone()
+        self.captures.append(Capture(tensor, used, before, torch_internals.version(used)))
+        if tensor.is_floating_point() or tensor.is_meta:
+            return "captured", tensor.shape
+        return tensor.dtype, tensor.shape, tuple(before.to_dense().flatten().tolist())
+
+
+def identical(a: Tensor, b: Tensor) -> bool:
+    """Equality, with NaN equal to NaN."""
+    if a.is_meta or b.is_meta:
+        return a.shape == b.shape
+    a, b = a.to_dense(), b.to_dense()
+    return torch.equal(a, b) or (a.shape == b.shape and torch.allclose(a, b, 0, 0, equal_nan=True))

@@ -1,0 +1,102 @@
+"""Describe a kernel: passes over time, each a straight line of scalar expressions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .expression import Array, Expr, Graph, Scalar, array, maximum, needed
+
+
+class Pass:
+    """One loop over the rows of an item."""
+
+    def __init__(self, graph: Graph, index: int, backward: bool) -> None:
+        self.graph, self.index, self.backward = graph, index, backward
+        self.carried: dict[Expr, tuple[float, Scalar]] = {}  # variable: (first value, next value)
+        self.stores: list[tuple[str, int, Scalar]] = []  # array, column, value
+        self.totals: list[
+            tuple[str, int, Scalar]
+        ] = []  # the same, written once, after the last row
+        self.kept: dict[Expr, Expr] = {}  # what a later pass reads: the value here
+
+    def carry(self, shape: tuple[int, ...] = (), first: float = 0.0) -> Array:
+        """Variables that hold the previous row's values, as set by `update`."""
+        variables = self.graph.leaves("carry", (self.index, len(self.carried)), shape)
+        self.carried.update((variable, (first, variable)) for variable in variables.flat)
+        return variables[()]
+
+    def update(self, variables: Array, values: Array) -> None:
+        for variable, value in zip(array(variables).flat, array(values).flat, strict=True):
+            self.carried[variable] = self.carried[variable][0], value
+
+    def sum(self, term: Array) -> Array:
+        """The sum of `term` up to and including this row, by Kahan's compensated summation."""
+        before, lost = self.carry(), self.carry()
+        total = before + (term - lost)
+        self.update([before, lost], [total, (total - before) - (term - lost)])
+        return total
+
+    def largest(self, term: Array) -> Array:
+        """The entrywise maximum of `term`, which is not negative, up to and including this row."""
+        before = self.carry(np.shape(term))
+        self.update(before, maximum(term, before))
+        return maximum(term, before)
+
+    def store(self, name: str, values: Array) -> None:
+        self.stores += [(name, i, value) for i, value in enumerate(array(values).flat)]
+
+    def store_last(self, name: str, values: Array) -> None:
+        """Write the last row's values to an array without a time axis."""
+        self.totals += [(name, i, value) for i, value in enumerate(array(values).flat)]
+
+    def keep(self, values: Array) -> Array:
+        """This row's values, for use at the same row of a later pass."""
+
+        def one(value: Scalar) -> Scalar:
+            if type(value) is not Expr or value.op == "shared":
+                return value
+            later = self.graph.node("kept", (), value.index)
+            self.kept[later] = value
+            return later
+
+        return np.frompyfunc(one, 1, 1)(values)
+
+
+class Loops:
+    """A kernel under construction. Its arrays are named, and hold the back end's numbers."""
+
+    def __init__(self) -> None:
+        self.graph = Graph()
+        self.passes: list[Pass] = []
+        self.row = self.graph.node("row")
+
+    def add_pass(self, backward: bool = False) -> Pass:
+        self.passes.append(Pass(self.graph, len(self.passes), backward))
+        return self.passes[-1]
+
+    def load(self, name: str, shape: tuple[int, ...] = (), previous: bool = False) -> Array:
+        """This item's entry at this row, or at the one before (row 0 is its own predecessor)."""
+        return self.graph.leaves("previous" if previous else "load", name, shape)[()]
+
+    def shared(self, name: str, shape: tuple[int, ...] = ()) -> Array:
+        """An array that is the same for all items and rows."""
+        return self.graph.leaves("shared", name, shape)[()]
+
+    def schedule(self) -> list[list[Expr]]:
+        """What each pass has to compute. Drops the variables and kept values that nobody reads."""
+        bodies: list[list[Expr]] = []
+        read_later: set[Expr] = set()
+        for one in reversed(self.passes):
+            one.kept = {later: value for later, value in one.kept.items() if later in read_later}
+            roots = [*(entry[2] for entry in one.stores + one.totals), *one.kept.values()]
+            live: dict[Expr, tuple[float, Scalar]] = {}
+            while True:
+                body = needed([*roots, *(value for _, value in live.values())])
+                reached = {node: one.carried[node] for node in body if node.op == "carry"}
+                if len(reached) == len(live):
+                    break
+                live = reached
+            one.carried = live
+            read_later.update(body)
+            bodies.append(body)
+        return bodies[::-1]

@@ -1,0 +1,1 @@
+"""What is minimised: the problem, the space of its states, and the terms of its cost."""

@@ -1,0 +1,150 @@
+"""The operations on whole trajectories that the iteration and the posterior are written in."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from .._cost.problem import Problem
+from .._cost.term import Curvature, Question, Term
+from .._cost.terms import Totals
+from .._solvers.quadratic import Minimiser, Quadratic, Solver
+from .evaluator import Evaluator
+from .point import Items, Measurement, Point, Step
+
+_CPU_ENTRIES = 2**22  # of d x d blocks held at once; a larger batch is worked in chunks
+_DEVICE_ENTRIES = 2**26
+REFINEMENTS = 2  # sweeps that correct an adjoint which has lost digits
+
+# From the g and e (B, T, d) of a `Quadratic` whose matrices are fixed, to its minimiser.
+Adjoint = Callable[[Tensor, Tensor], Minimiser]
+
+
+class Inspector(Protocol):
+    """Shows the arrays that a fused kernel never stores. For rare work, which may be slower."""
+
+    problem: Problem
+    solver: Solver
+
+    @property
+    def root(self) -> Tensor:
+        """(B or 1, T, d, d): L, with the prior's in row 0."""
+
+    @property
+    def whitening(self) -> Tensor:
+        """(B or 1, T, d, d): `inverse_root` of L."""
+
+    def ask(self, question: Question, terms: tuple[Term, ...], **given: Tensor) -> Totals:
+        """`Problem.ask`, by this engine's evaluator."""
+
+    def residual(self, x: Tensor) -> Tensor:
+        """e (B, T, d)."""
+
+    def loss(self, x: Tensor) -> Tensor:
+        """(B, T): the measurements' cost in each row."""
+
+    def plain_costate(self, x: Tensor) -> Tensor:
+        """Q^-1 e (B, T, d): the costate of the cost's own Hessian, if Q is regular."""
+
+    def linearise(self, point: Point, curvature: Curvature) -> Quadratic:
+        """The quadratic model around the point; differentiable."""
+
+    def linearise_like_filter(self, x: Tensor) -> Quadratic:
+        """The Gauss-Newton model with each observation expanded around its row's prediction."""
+
+
+class Engine(abc.ABC):
+    """Does the arithmetic of a solve on one problem. It decides nothing, and keeps no iterate.
+
+    A `mask` (B,) names the items to work on; the others cost nothing. No item's result depends on
+    another item, and one that is not finite raises nothing. Points and steps are contiguous, and
+    in the dtype of the problem.
+    """
+
+    def __init__(self, problem: Problem, evaluate: Evaluator, solver: Solver) -> None:
+        self.problem, self.evaluate, self.solver = problem, evaluate, solver
+        self._last_part: tuple[Tensor, Self] | None = None  # stragglers are asked for repeatedly
+
+    @property
+    @abc.abstractmethod
+    def inspect(self) -> Inspector:
+        """The arrays of the same problem."""
+
+    @abc.abstractmethod
+    def propose(
+        self,
+        point: Point,
+        mask: Tensor,
+        curvature: Curvature,
+        into: Step,
+        damping: Tensor | None = None,
+    ) -> Step:
+        """Fill in the minimiser of the quadratic model, with `damping` (B,) on W's diagonal."""
+
+    @abc.abstractmethod
+    def measure(
+        self, point: Point, mask: Tensor, step: Step | None = None, step_size: Tensor | None = None
+    ) -> Measurement:
+        """The cost after `step_size` (B,) of the step, or else at the point.
+
+        Constraints are priced by the step's costate, if there is a step.
+        """
+
+    def advance(self, point: Point, mask: Tensor, step: Step, step_size: Tensor) -> None:
+        """Move the point, in place, by `step_size` (B,) of the step."""
+        self._advance_states(point, mask, step, step_size)
+        for dual, target in zip(point.duals, step.duals, strict=True):
+            dual[mask] = dual[mask].lerp(target[mask], step_size[mask, None, None])
+
+    @abc.abstractmethod
+    def _advance_states(self, point: Point, mask: Tensor, step: Step, step_size: Tensor) -> None:
+        """`advance` for x and the costate."""
+
+    @abc.abstractmethod
+    def bend(self, point: Point, mask: Tensor, step: Step) -> Tensor:
+        """(masked items, T, d): the change that undoes what the step's linear model misses."""
+
+    @abc.abstractmethod
+    def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
+        """A solver with the matrices at the point.
+
+        It no longer depends on the user's modules, which may change before a backward pass.
+        """
+
+    @abc.abstractmethod
+    def marginals(self, point: Point, curvature: Curvature) -> tuple[Tensor, Tensor]:
+        """`Chain.cov` and `Chain.log_determinant` at the point, without gradients."""
+
+    @abc.abstractmethod
+    def filter(self, rough: bool = False) -> tuple[Tensor, Tensor]:
+        """The extended Kalman filter's means (B, T, d) and covariances (B, T, d, d).
+
+        Means are NaN from where a filter breaks down. If `rough` they need only be good to a
+        standard deviation, and the covariances are empty.
+        """
+
+    def on(self, problem: Problem) -> Self:
+        """The same kind of engine, for other data with the same terms."""
+        return self if problem is self.problem else type(self)(problem, self.evaluate, self.solver)
+
+    def is_linear(self) -> bool:
+        """Whether the cost is known to be quadratic."""
+        return self.evaluate.is_linear()
+
+    def parts(self, mask: Tensor | None = None) -> Iterator[tuple[Items, Self]]:
+        """The masked items in chunks of bounded size, each with an engine of its own."""
+        count, steps, size = self.problem.shape
+        y = self.problem.y
+        chunk = max(1, (_CPU_ENTRIES if y.is_cpu else _DEVICE_ENTRIES) // (steps * size**2))
+        items = torch.arange(count, device=y.device) if mask is None else mask.nonzero()[:, 0]
+        if 0 < len(items) == count <= chunk:
+            yield slice(None), self
+        elif len(items):
+            for part in items.split(chunk):
+                if self._last_part is None or not torch.equal(part, self._last_part[0]):
+                    self._last_part = part, self.on(self.problem.select(part))
+                yield self._last_part

@@ -1,0 +1,160 @@
+"""The engine for small states on the compiled path: each operation is one call of a kernel."""
+
+import functools
+from collections.abc import Callable, Hashable, Sized
+
+import torch
+from torch import Tensor
+
+from .._compiler.backend import Binding, Kernel
+from .._compiler.loops import Loops
+from .._cost.term import Curvature
+from .._solvers.quadratic import Minimiser
+from . import sweeps
+from .compiled import CompiledEvaluator
+from .engine import REFINEMENTS, Adjoint, Engine
+from .kernel_row import KernelRow, Layout
+from .point import Measurement, Point, Step
+from .tensor import TensorEngine
+
+_SKEWED = 1e4  # an entry of a root over the pivot above it
+_CANCELLED = 1e6  # beyond this factor an adjoint is refined
+_BY_ITEM = ("y", "inputs", "prior_mean")  # arrays of the problem that always have strides
+_OFTEN_SHARED = ("noise_numbers", "prior_root", "process_root")  # these are read once if they are
+
+# A function of `sweeps`, and its options.
+_Sweep = tuple[Callable[..., Loops], *tuple[Hashable, ...]]
+
+
+class FusedEngine(Engine):
+    """Its problem is in the dtype of the evaluator's back end. `Engine` describes the methods."""
+
+    evaluate: CompiledEvaluator
+
+    @functools.cached_property
+    def inspect(self) -> TensorEngine:
+        return TensorEngine(self.problem, self.evaluate, self.solver)
+
+    def propose(
+        self,
+        point: Point,
+        mask: Tensor,
+        curvature: Curvature,
+        into: Step,
+        damping: Tensor | None = None,
+    ) -> Step:
+        given = {} if damping is None else {"damping": damping}
+        self._run((sweeps.propose, curvature), mask, point, into, **given)
+        return into
+
+    def measure(
+        self, point: Point, mask: Tensor, step: Step | None = None, step_size: Tensor | None = None
+    ) -> Measurement:
+        given = {"totals": point.x.new_zeros(len(mask), 3), "new_costate": (step or point).costate}
+        if step is not None and step_size is not None:
+            given |= {"change": step.change, "step_size": step_size}
+        self._run((sweeps.measure, "change" in given), mask, point, None, **given)
+        return Measurement(*given["totals"].unbind(1))
+
+    def _advance_states(self, point: Point, mask: Tensor, step: Step, step_size: Tensor) -> None:
+        self._run((sweeps.advance,), mask, point, step, step_size=step_size)
+
+    def bend(self, point: Point, mask: Tensor, step: Step) -> Tensor:
+        bend = self.evaluate.store.backend.empty(*step.change.shape)
+        self._run((sweeps.bend,), mask, point, step, bend=bend)
+        return bend.index_select(0, mask.nonzero()[:, 0])
+
+    def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
+        def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
+            step = Step(point)
+            given = {"gradient": gradient.contiguous(), "residual": residual.contiguous()}
+            self._run((sweeps.adjoint, curvature), None, point, step, **given)
+            cancelled = step.summary[:, 0, 1] > _CANCELLED
+            for _ in range(REFINEMENTS):
+                self._run((sweeps.refine_adjoint, curvature), cancelled, point, step, **given)
+            return Minimiser(step.change, step.costate, ~step.decrease.isnan())
+
+        return solve
+
+    def marginals(self, point: Point, curvature: Curvature) -> tuple[Tensor, Tensor]:
+        count, steps, size = self.problem.shape
+        cov = self.evaluate.store.backend.empty(count, steps, size, size)
+        given = {"cov": cov, "log_determinant": point.x.new_empty(count)}
+        self._run((sweeps.marginals, curvature), None, point, None, **given)
+        return cov, given["log_determinant"]
+
+    def filter(self, rough: bool = False) -> tuple[Tensor, Tensor]:
+        shape, empty = self.problem.shape, self.evaluate.store.backend.empty
+        x, cov = empty(*shape), empty(*shape, 0 if rough else shape[2])
+        self._run((sweeps.extended_filter, not rough), None, None, None, x=x, cov=cov)
+        return x, cov
+
+    def _run(
+        self,
+        sweep: _Sweep,
+        mask: Tensor | None,
+        point: Point | None,
+        step: Step | None,
+        **arrays: Tensor,
+    ) -> None:
+        """Run on the masked items, or on all. The kernel finds its arrays by name."""
+        backend, (count, steps, _) = self.evaluate.store.backend, self.problem.y.shape
+        items: Sized = backend.select(count if mask is None else mask)
+        if not len(items):
+            return
+        if point is not None:
+            arrays.update(x=point.x, costate=point.costate)
+        if step is not None:
+            arrays.update(change=step.change, new_costate=step.costate, summary=step.summary)
+        bound = self._data | {name: backend.bind(x) for name, x in arrays.items()}
+        self._kernel(sweep)(items, steps, bound)
+
+    def _kernel(self, sweep: _Sweep) -> Kernel:
+        store, (write, *options) = self.evaluate.store, sweep
+
+        def build() -> Kernel:
+            row = KernelRow(self.problem.terms, self.evaluate.traced, self._layout)
+            return store.backend.kernel(write(row, *options))
+
+        return store.get((sweep, self._layout), build)
+
+    @functools.cached_property
+    def _data(self) -> dict[str, Binding]:
+        problem, backend = self.problem, self.evaluate.store.backend
+        arrays = {name: getattr(problem, name).contiguous() for name in _BY_ITEM + _OFTEN_SHARED}
+        arrays["lengths"] = problem.lengths.to(backend.dtype)
+        arrays["damping"] = problem.y.new_zeros(1)
+        arrays["constants"] = self.evaluate.traced.constants
+        return {name: backend.bind(x) for name, x in arrays.items()}
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        problem, size = self.problem, self.problem.shape[2]
+        prior, process = (_largest(root) for root in (problem.prior_root, problem.process_root))
+        pattern = tuple(
+            tuple(
+                i == j
+                or (j < i and (problem.learned_correlation or prior[i][j] + process[i][j] != 0))
+                for j in range(size)
+            )
+            for i in range(size)
+        )
+        varying = [name for name in _OFTEN_SHARED if getattr(problem, name).shape[:2] != (1, 1)]
+        skewed = sum(map(sum, pattern)) > size and (
+            _is_skewed(problem.prior_root) or _is_skewed(problem.process_root)
+        )
+        return Layout(pattern, frozenset([*_BY_ITEM, *varying]), problem.constrained, skewed)
+
+
+def _largest(root: Tensor) -> list[list[float]]:
+    """The largest size of each entry, over all items and rows."""
+    if root.numel() == root.shape[-1] ** 2:
+        return [[abs(entry) for entry in row] for row in root.tolist()[0][0]]
+    return root.abs().amax((0, 1)).tolist()
+
+
+def _is_skewed(root: Tensor) -> bool:
+    if root.numel() == root.shape[-1] ** 2:  # plain Python is faster for one small matrix
+        rows = _largest(root)
+        return any(row[j] > _SKEWED * rows[j][j] for i, row in enumerate(rows) for j in range(i))
+    return bool((root.abs() > _SKEWED * torch.diagonal(root, 0, -2, -1).unsqueeze(-2)).any())

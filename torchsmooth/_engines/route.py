@@ -1,0 +1,106 @@
+"""Choose the engine and the solver for a problem."""
+
+from typing import NamedTuple
+
+import torch
+
+from .._compiler.agreement import Mismatch
+from .._compiler.backend import Backend
+from .._compiler.backends.llvm.backend import LlvmBackend
+from .._compiler.expression import LoweringError
+from .._cost.problem import Problem
+from .._solvers import dense, parallel, sequential
+from .._solvers.quadratic import Solver
+from .code_store import store_for
+from .compiled import CompiledEvaluator
+from .engine import Engine
+from .evaluator import Evaluator
+from .fused import FusedEngine
+from .tensor import TensorEngine
+
+SOLVERS: dict[str, Solver] = {"sequential": sequential, "parallel": parallel, "dense": dense}
+BACKEND: Backend = LlvmBackend()
+
+_WORTH_COMPILING = 400  # rows, over all calls with one model
+_ROWS_A_CALL = 40  # what the fixed cost of a call on tensors is worth
+LARGEST_FUSED = 12  # state size; the unrolled sweep grows with its cube
+
+
+class Route(NamedTuple):
+    engine: Engine
+    description: str  # for `print(result)`
+
+
+def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
+    """The engine for the options of `smooth` with these names."""
+    _check_solver(problem, solver)
+    count, steps, _ = problem.shape
+    note = ""
+    worth_it = _is_worth_compiling(problem)
+    if count and (compile is True or (compile == "auto" and worth_it)):
+        try:
+            return _compiled_route(problem, "sequential" if solver == "auto" else solver)
+        except LoweringError as error:
+            if compile is True and not isinstance(error, Mismatch):
+                raise ValueError(
+                    f"compile: expected a model that can be compiled, but {error}. "
+                    "With compile='auto' or False it runs on the tensor path."
+                ) from error
+            note = f" (not compiled: {error})"
+    if solver == "auto":  # the parallel solver has nothing to compile
+        large = count * steps >= _WORTH_COMPILING
+        solver = "sequential" if problem.y.is_cpu and large else "parallel"
+    engine = TensorEngine(problem, Evaluator(problem.terms), SOLVERS[solver])
+    return Route(engine, f"tensor path{note}, {solver} solver")
+
+
+def _is_worth_compiling(problem: Problem) -> bool:
+    """Counts this call towards the work that the model has done."""
+    count, steps, _ = problem.shape
+    store = store_for(problem, BACKEND)
+    store.work_done += max(count * steps, _ROWS_A_CALL)
+    # A learned tensor whose value is part of the code would have each training step compile anew.
+    changing = any(x.requires_grad for f in problem.terms.functions for x in f.fixed)
+    return problem.y.is_cpu and not changing and store.work_done >= _WORTH_COMPILING
+
+
+def _compiled_route(problem: Problem, solver: str) -> Route:
+    """Raises `LoweringError`, with the reason, if there is none."""
+    BACKEND.check_device(problem.y.device)
+    for function in problem.terms.functions:
+        if function.computation.opaque:
+            raise LoweringError(
+                f"{function.name} makes tensors out of torch's sight (TorchScript, "
+                "torch.from_numpy or a nested torch.func transform), so a trace could go stale"
+            )
+        if any(x.layout != torch.strided for x in function.captured):
+            raise LoweringError(f"{function.name} uses a sparse tensor")
+    store, note = store_for(problem, BACKEND), ""
+    has_passed = store.checked_constants is not None
+    try:
+        evaluate = CompiledEvaluator(problem, store)
+    except Mismatch as error:
+        if not has_passed:  # a new trace would be no better
+            raise
+        evaluate = CompiledEvaluator(problem, store_for(problem, BACKEND, renew=True))
+        note = f" (traced again: {error})"
+    fused = solver == "sequential" and problem.shape[2] <= LARGEST_FUSED
+    if problem.y.dtype != BACKEND.dtype:
+        problem = problem.map(lambda x: x.to(BACKEND.dtype) if x.is_floating_point() else x)
+    engine = (FusedEngine if fused else TensorEngine)(problem, evaluate, SOLVERS[solver])
+    return Route(engine, f"compiled path{note}, {solver} solver")
+
+
+def _check_solver(problem: Problem, solver: str) -> None:
+    _, steps, size = problem.shape
+    if solver == "sequential" and not problem.y.is_cpu:
+        raise ValueError(
+            f"solver: expected 'auto', 'parallel' or 'dense' for y on {problem.y.device}, "
+            "got 'sequential', which runs on the CPU"
+        )
+    if solver == "dense" and steps * size > dense.MAX_UNKNOWNS:
+        raise ValueError(
+            f"solver: expected at most {dense.MAX_UNKNOWNS:,} unknowns for 'dense', got "
+            f"{steps:,} x {size}, whose Hessian needs {8e-9 * (steps * size) ** 2:,.1f} GB of "
+            "memory. 'sequential' and 'parallel' take the same step in O(T)."
+        )

@@ -1,0 +1,260 @@
+"""The kernels of `FusedEngine`: the terms' answers and the sweep in one loop over time.
+
+The recursions stand here on scalar expressions, so that the zeros and ones of the model fold away
+and no d x d block goes through memory. Everything else is traced from the terms and `row_formulas`.
+Letters are those of `Quadratic`; V = [S s] holds the Hessian and gradient of the cost from a row
+on, and M = I + L' S L = U D U'.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._compiler import algebra
+from .._compiler.algebra import mirrored, solve_lower, solve_upper, zeros
+from .._compiler.expression import Array, apply, where
+from .._compiler.loops import Loops, Pass
+from .._cost.manifold import Manifold
+from .._cost.term import Curvature
+from .._solvers.quadratic import FAINT
+from . import row_formulas
+from .kernel_row import KernelRow
+
+
+def measure(row: KernelRow, moved: bool) -> Loops:
+    """Writes `totals`, the fields of a `Measurement`."""
+    sweep = row.loops.add_pass()
+    x, previous = row.vector("x"), sweep.carry((row.size,))
+    if moved:
+        x = _moved(row, x)
+    sweep.update(previous, x)
+    whitened = row.whiten(row.links("cost", x=x, previous=previous)["residual"])
+    loss, costate = row.measurements("cost", x=x)["loss"], row.vector("new_costate")
+    shares = row.formula(row_formulas.cost, whitened, row.constrained, loss, costate)
+    sweep.store_last("totals", [row.total(sweep, share) for share in shares])
+    return row.loops
+
+
+def advance(row: KernelRow) -> Loops:
+    """Overwrites `x` and `costate`."""
+    sweep, costates = row.loops.add_pass(), (row.vector("costate"), row.vector("new_costate"))
+    sweep.store("x", _moved(row, row.vector("x")))
+    sweep.store(
+        "costate", row.formula(row_formulas.blended, *costates, row.loops.load("step_size"))
+    )
+    return row.loops
+
+
+def propose(row: KernelRow, curvature: Curvature) -> Loops:
+    """Writes a `Step`: `change`, `new_costate` and `summary`."""
+    known, x, constrained = row.vector("costate"), row.vector("x"), row.constrained
+    back = _backward(row, curvature, known)
+    sweep, _, costate, _, whitened, decrease = _forward(row, back, known).stored()
+
+    keep, diagonals = back.sweep.keep, (row.reciprocals, back.W.diagonal())
+    floor = row.formula(row_formulas.floor, x, constrained, *diagonals, back.rounding)
+    floor = row.total(sweep, keep(floor))
+    hidden = row.formula(
+        row_formulas.first_order_rounding, x, constrained, whitened, costate, keep(back.rounding[1])
+    )
+    violation = 0.0
+    if constrained is not None:
+        states, F = (x, row.vector("x", previous=True)), where(row.first, 0.0, keep(back.F))
+        by_row = row.formula(
+            row_formulas.violation_and_scale, *states, constrained, whitened, F, keep(back.e)
+        )
+        largest = (sweep.largest(where(row.live, part, 0.0)) for part in by_row)
+        violation = row.formula(row_formulas.relative_violation, *largest)
+    sweep.store_last("summary", [decrease, floor, floor + row.total(sweep, hidden), violation])
+    return row.loops
+
+
+def adjoint(row: KernelRow, curvature: Curvature) -> Loops:
+    """Solves for the given `gradient` and `residual`, into a `Step`.
+
+    Its summary is the decrease, and the factor by which the change has cancelled at worst. That
+    is measured by what its parts would add to the force W dx, beside the forces that act.
+    """
+    nothing, right = zeros(row.size), (row.vector("gradient"), row.vector("residual"))
+    back = _backward(row, curvature, nothing, right)
+    move = _forward(row, back, nothing).stored()
+    root, force = apply("abs", row.L), apply("abs", move.costate)
+    parts = apply("abs", move.predicted) + root @ (root.T @ force)
+    weight = apply("abs", back.sweep.keep(back.W.diagonal()))
+    blur = move.sweep.largest(where(row.live, weight * parts, 0.0))
+    force = move.sweep.largest(force + apply("abs", right[0]))
+    cancelled = sum(where(force, apply("div", blur, force), 0.0))
+    move.sweep.store_last("summary", [move.decrease, cancelled])
+    return row.loops
+
+
+def refine_adjoint(row: KernelRow, curvature: Curvature) -> Loops:
+    """Adds to the solution of `adjoint` the solution for what it leaves of its equations."""
+    known, right = row.vector("new_costate"), (row.vector("gradient"), row.vector("residual"))
+    move = _forward(row, _backward(row, curvature, known, right, refining=True), known)
+    move._replace(change=row.vector("change") + move.change).stored()
+    return row.loops
+
+
+def bend(row: KernelRow) -> Loops:
+    """Writes `bend`."""
+    x, change, nothing = row.vector("x"), row.vector("change"), zeros(row.size)
+    before = row.vector("x", previous=True), row.vector("change", previous=True)
+    end, previous = (row.formula(Manifold.plus, row.space, *pair) for pair in ((x, change), before))
+    given = {"x": end, "previous": previous, "origin": x, "change": change}
+    e, g = row.links("missed", **given)["residual"], row.measurements("missed", **given)["gradient"]
+    e = row.formula(row_formulas.unexplained, e, row.L, row.vector("new_costate"))
+    move = _forward(row, _backward(row, "gauss_newton", nothing, (g, e)), nothing)
+    move.sweep.store("bend", move.change)
+    return row.loops
+
+
+def marginals(row: KernelRow, curvature: Curvature) -> Loops:
+    """Writes `cov` and `log_determinant`."""
+    back = _backward(row, curvature, zeros(row.size))
+    log_determinant = -sum(  # a few pivots at a time cannot overflow
+        apply("log", math.prod(back.reciprocals[i : i + 4])) for i in range(0, row.size, 4)
+    )
+    back.sweep.store_last("log_determinant", row.total(back.sweep, log_determinant))
+    gain = back.F - row.L @ (row.L.T @ (back.precision @ back.F))
+    gain, fresh = map(back.sweep.keep, (gain, _conditioned(row.L, back.U, back.reciprocals)))
+
+    sweep = row.loops.add_pass()
+    previous = sweep.carry((row.size, row.size))
+    cov = mirrored(where(row.first, 0.0, gain @ mirrored(previous) @ gain.T) + fresh)
+    sweep.update(previous, cov)
+    sweep.store("cov", cov)
+    return row.loops
+
+
+def extended_filter(row: KernelRow, with_cov: bool) -> Loops:
+    """Writes `x`, and `cov` if asked to."""
+    d, sweep = row.size, row.loops.add_pass()
+    previous, previous_cov = sweep.carry((d,)), sweep.carry((d, d))
+    link = row.links("gauss_newton", x=previous, previous=previous)  # its residual is not used
+    predicted, F = link["prediction"], link["jacobian"]
+    spread = where(row.first, 0.0, F @ mirrored(previous_cov) @ F.T) + row.L @ row.L.T
+    root, _ = algebra.cholesky(spread, semidefinite=True)
+    seen = row.measurements("gauss_newton", x=predicted)
+    cov = _conditioned(root, *_factor(root, root.T @ mirrored(seen["curvature"]), row.eps))
+    mean = row.formula(Manifold.plus, row.space, predicted, -(cov @ seen["gradient"]))
+    sweep.update(previous, mean)
+    sweep.update(previous_cov, cov)
+    sweep.store("x", where(row.live, mean, 0.0))
+    if with_cov:
+        sweep.store("cov", cov)
+    return row.loops
+
+
+def _moved(row: KernelRow, x: Array) -> Array:
+    step = row.vector("change"), row.loops.load("step_size")
+    return row.formula(row_formulas.moved, row.space, x, *step)
+
+
+class _Backward(NamedTuple):
+    """What the backward pass finds at a row."""
+
+    sweep: Pass
+    F: Array
+    e: Array
+    g: Array
+    W: Array
+    rounding: Array
+    U: Array
+    reciprocals: Array  # of D
+    precision: Array  # (I + S Q)^-1 S
+    slope: Array  # (I + S Q)^-1 s
+
+
+def _backward(
+    row: KernelRow,
+    curvature: Curvature,
+    known: Array,
+    right: tuple[Array, Array] | None = None,
+    refining: bool = False,
+) -> _Backward:
+    """The slope is that for the costate's change from `known`, as in `TensorEngine`.
+
+    `right` replaces the model's own g and e. If `refining`, the change that the step already holds
+    is taken off them, which leaves the problem of its correction.
+    """
+    d, sweep = row.size, row.loops.add_pass(backward=True)
+    x, previous = row.vector("x"), row.vector("x", previous=True)
+    link = row.links(curvature, x=x, previous=previous, costate=row.vector("costate"))
+    seen = row.measurements(curvature, x=x)
+    F, earlier, W = link["jacobian"], link.get("earlier_curvature", zeros(d, d)), seen["curvature"]
+    g, e = right or (seen["gradient"], link["residual"])
+    before = zeros(d)
+    if refining:
+        change, before = row.vector("change"), row.vector("change", previous=True)
+        g, e = g + mirrored(W) @ change, e + change - where(row.first, 0.0, F @ before)
+    W = W + row.damping()
+    later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
+    V = algebra.beside(mirrored(later + W), later_slope + g + known)
+    U, reciprocals, reduced = _minimise_noise(row, V)
+    # Made symmetric, it would leak rounding error into directions that are measured almost exactly.
+    precision, slope = reduced[:, :d], reduced[:, d]
+    sweep.update(later, where(row.live, F.T @ (mirrored(precision) @ F) + earlier, 0.0))
+    pull = slope - precision @ row.formula(row_formulas.unexplained, e, row.L, known) - known
+    sweep.update(later_slope, where(row.live, F.T @ pull + earlier @ before, 0.0))
+    return _Backward(sweep, F, e, g, W, seen["rounding"], U, reciprocals, precision, slope)
+
+
+def _minimise_noise(row: KernelRow, V: Array) -> tuple[Array, Array, Array]:
+    """U, 1 / D, and (I + S Q)^-1 V as L^-T M^-1 L' V, which never cancels, however large S Q is."""
+    d, LV = row.size, row.L.T @ V
+    U, reciprocals = _factor(row.L, LV[:, :d], row.eps)
+    gains = solve_upper(U.T, U.diagonal(), solve_lower(U, U.diagonal(), LV) * reciprocals[:, None])
+    faint, divisor, scales = row.constrained, row.L.T, row.reciprocals
+    if row.layout.skewed:
+        own = apply("abs", row.L.diagonal() * row.L.diagonal() * V.diagonal())
+        seen = apply("abs", (LV[:, :d] @ row.L).diagonal())
+        faint = apply("and", apply("le", own, FAINT * seen), apply("le", own, FAINT))
+        divisor, scales = where(faint[:, None], 0.0, divisor), where(faint, 1.0, scales)
+    if faint is not None:
+        gains = where(faint[:, None], V - LV[:, :d].T @ gains, gains)
+    return U, reciprocals, solve_upper(divisor, scales, gains)
+
+
+def _factor(L: Array, LS: Array, eps: float) -> tuple[Array, Array]:
+    M = LS @ L
+    # A pivot that is lost in rounding must not pass for a negative one.
+    return algebra.ldl(algebra.with_diagonal(M, 1.0 + M.diagonal() * (1.0 + 2 * len(M) * eps)))
+
+
+def _conditioned(L: Array, U: Array, reciprocals: Array) -> Array:
+    """L M^-1 L'."""
+    half = solve_lower(U, U.diagonal(), L.T)
+    return mirrored(half.T @ (half * reciprocals[:, None]))
+
+
+class _Forward(NamedTuple):
+    """What the forward pass finds at a row."""
+
+    sweep: Pass
+    change: Array
+    costate: Array
+    predicted: Array  # the change before this row's noise is added
+    whitened: Array  # e
+    decrease: Array  # up to this row; NaN if any pivot was not positive
+
+    def stored(self) -> "_Forward":
+        """Itself, after writing the change and the costate to a `Step`."""
+        self.sweep.store("change", self.change)
+        self.sweep.store("new_costate", self.costate)
+        return self
+
+
+def _forward(row: KernelRow, back: _Backward, known: Array) -> _Forward:
+    parts = back.F, back.e, back.g, back.precision, back.slope
+    F, e, g, precision, slope = map(back.sweep.keep, parts)
+    sweep = row.loops.add_pass()
+    previous = sweep.carry((row.size,))
+    unexplained = row.formula(row_formulas.unexplained, e, row.L, known)
+    predicted = where(row.first, 0.0, F @ previous) - unexplained
+    added = -(precision @ predicted + slope)
+    change, costate = predicted + row.L @ (row.L.T @ added), known + added
+    sweep.update(previous, change)
+    whitened, drawn = row.whiten(e), row.L.T @ known + row.L.T @ added
+    share = row.formula(row_formulas.decrease, whitened, row.constrained, g, change, costate, drawn)
+    change, costate = (where(row.live, part, 0.0) for part in (change, costate))
+    return _Forward(sweep, change, costate, predicted, whitened, row.total(sweep, share))

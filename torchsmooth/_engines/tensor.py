@@ -1,0 +1,215 @@
+"""The engine for any device and any size: evaluate all rows at once, then call a solver."""
+
+import functools
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._cost.problem import Problem
+from .._cost.term import Curvature, Question, Term
+from .._cost.terms import Totals
+from .._solvers import conditions
+from .._solvers.linalg import diagonal, inverse_root, symmetric, times
+from .._solvers.quadratic import Minimiser, Quadratic
+from . import row_formulas
+from .engine import REFINEMENTS, Adjoint, Engine
+from .filtering import windowed_filter
+from .point import Measurement, Point, Step
+
+
+class TensorEngine(Engine):
+    """An `Engine` that is its own `Inspector`. Both say what their methods do."""
+
+    @property
+    def inspect(self) -> Self:
+        return self
+
+    def propose(
+        self,
+        point: Point,
+        mask: Tensor,
+        curvature: Curvature,
+        into: Step,
+        damping: Tensor | None = None,
+    ) -> Step:
+        for items, part in self.parts(mask):
+            own = point.select(items)
+            quadratic, rounding = part.expand(own, curvature)
+            if damping is not None:
+                damped = damping[items, None] * part.problem.live
+                diagonal(quadratic.curvature).add_(damped.unsqueeze(-1))
+            solution = self._solve_from(quadratic, own.costate)
+            into.change[items], into.costate[items] = solution.change, solution.costate
+            into.summary[items, 0] = part.summarise(quadratic, solution, own.x, rounding)
+        return into
+
+    def measure(
+        self, point: Point, mask: Tensor, step: Step | None = None, step_size: Tensor | None = None
+    ) -> Measurement:
+        totals = point.x.new_zeros(len(mask), 3)
+        for items, part in self.parts(mask):
+            x, space = point.x[items], self.problem.space
+            if step is not None and step_size is not None:
+                x = row_formulas.moved(space, x, step.change[items], step_size[items, None])
+            whitened = times(part.whitening, part.residual(x))
+            costate = (step or point).costate[items]
+            by_row = row_formulas.cost(whitened, part.constrained, part.loss(x), costate)
+            totals[items] = torch.stack(by_row, 1).sum(2)
+        return Measurement(*totals.unbind(1))
+
+    def _advance_states(self, point: Point, mask: Tensor, step: Step, step_size: Tensor) -> None:
+        items = mask.nonzero()[:, 0]
+        share, space = step_size[items, None], self.problem.space
+        point.x[items] = row_formulas.moved(space, point.x[items], step.change[items], share)
+        point.costate[items] = row_formulas.blended(
+            point.costate[items], step.costate[items], share
+        )
+
+    def bend(self, point: Point, mask: Tensor, step: Step) -> Tensor:
+        bends = []
+        for items, part in self.parts(mask):
+            own, change = point.select(items), step.change[items]
+            end = self.problem.space.plus(own.x, change)
+            missed = part.ask("missed", self.problem.terms, x=end, origin=own.x, change=change)
+            residual = row_formulas.unexplained(missed["residual"], part.root, step.costate[items])
+            quadratic = part.linearise(own, "gauss_newton")
+            quadratic = quadratic._replace(gradient=missed["gradient"], residual=residual)
+            bends.append(self.solver.solve(quadratic).change)
+        return torch.cat(bends)
+
+    def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
+        frozen = [
+            (items, part.linearise(point.select(items), curvature)) for items, part in self.parts()
+        ]
+
+        def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
+            solutions = [
+                self._refined(one._replace(gradient=gradient[items], residual=residual[items]))
+                for items, one in frozen
+            ]
+            return Minimiser(*map(torch.cat, zip(*solutions, strict=True)))
+
+        return solve
+
+    def marginals(self, point: Point, curvature: Curvature) -> tuple[Tensor, Tensor]:
+        found = []
+        for items, part in self.parts():
+            chain = self.solver.chain(part.linearise(point.select(items), curvature))
+            found.append((chain.cov, chain.log_determinant))
+        cov, log_determinant = map(torch.cat, zip(*found, strict=True))
+        return cov, log_determinant
+
+    def filter(self, rough: bool = False) -> tuple[Tensor, Tensor]:
+        def linear_filter(window: Problem, guess: Tensor) -> tuple[Tensor, Tensor]:
+            return self.solver.filter(self.on(window).linearise_like_filter(guess))
+
+        problems = [part.problem for _, part in self.parts()] or [self.problem]
+        found = [windowed_filter(problem, linear_filter, rough) for problem in problems]
+        mean, cov = map(torch.cat, zip(*found, strict=True))
+        return mean, cov
+
+    @functools.cached_property
+    def root(self) -> Tensor:
+        return self.problem.by_row(self.problem.prior_root, self.problem.process_root)
+
+    @functools.cached_property
+    def whitening(self) -> Tensor:
+        roots = self.problem.prior_root, self.problem.process_root
+        return self.problem.by_row(*map(inverse_root, roots))
+
+    @functools.cached_property
+    def constrained(self) -> Tensor | None:
+        """(B or 1, T, d): the zero columns of L, if there can be any."""
+        return diagonal(self.root) == 0 if self.problem.constrained else None
+
+    def ask(self, question: Question, terms: tuple[Term, ...], **given: Tensor) -> Totals:
+        return self.problem.ask(question, terms, self.evaluate, **given)
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self.ask("cost", self.problem.terms.links, x=x)["residual"]
+
+    def loss(self, x: Tensor) -> Tensor:
+        return self.ask("cost", self.problem.terms.measurements, x=x)["loss"]
+
+    def plain_costate(self, x: Tensor) -> Tensor:
+        return times(self.whitening.mT, times(self.whitening, self.residual(x))).contiguous()
+
+    def linearise(self, point: Point, curvature: Curvature) -> Quadratic:
+        return self.expand(point, curvature)[0]
+
+    def linearise_like_filter(self, x: Tensor) -> Quadratic:
+        terms = self.problem.terms
+        links = self.ask("gauss_newton", terms.links, x=x)
+        residual = links["residual"]
+        seen = self.ask("gauss_newton", terms.measurements, x=self.problem.space.plus(x, -residual))
+        curvature = seen["curvature"]
+        gradient = seen["gradient"] + times(curvature, residual)
+        parts = links["jacobian"], self.root, residual, curvature, gradient
+        return Quadratic(*parts, self.problem.constrained)
+
+    def expand(self, point: Point, curvature: Curvature) -> tuple[Quadratic, Tensor]:
+        """`linearise`, and the terms' `rounding` (B, T, 2)."""
+        total = self.ask(curvature, self.problem.terms, x=point.x, costate=point.costate)
+        hessian = symmetric(total["curvature"]) if curvature == "newton" else total["curvature"]
+        parts = total["jacobian"], self.root, total["residual"], hessian, total["gradient"]
+        return Quadratic(*parts, self.problem.constrained), total["rounding"]
+
+    def summarise(
+        self, quadratic: Quadratic, solution: Minimiser, x: Tensor, rounding: Tensor
+    ) -> Tensor:
+        """(B, 4): the columns of `Step.summary`."""
+        constrained, costate = self.constrained, solution.costate
+        whitened, drawn = times(self.whitening, quadratic.residual), times(self.root.mT, costate)
+        step = quadratic.gradient, solution.change, costate, drawn
+        decrease = row_formulas.decrease(whitened, constrained, *step).sum(1)
+        diagonals = diagonal(self.whitening), diagonal(quadratic.curvature)
+        floor = row_formulas.floor(x, constrained, *diagonals, rounding).sum(1)
+        hidden = row_formulas.first_order_rounding(
+            x, constrained, whitened, costate, rounding[..., 1]
+        )
+        violation = torch.zeros_like(floor)
+        if constrained is not None:
+            by_row = row_formulas.violation_and_scale(
+                x, x.roll(1, 1), constrained, whitened, quadratic.jacobian, quadratic.residual
+            )
+            violation = row_formulas.relative_violation(*(part.amax(1) for part in by_row))
+        decrease = torch.where(solution.definite, decrease, torch.nan)
+        return torch.stack([decrease, floor, floor + hidden.sum(1), violation], 1)
+
+    def _solve_from(self, quadratic: Quadratic, costate: Tensor) -> Minimiser:
+        """Solve for the change of the costate, whose right-hand side vanishes at the minimum.
+
+        The solver's rounding error then only slows the last steps, and cannot move the answer.
+        """
+        gradient = quadratic.gradient + link_gradient(quadratic.jacobian, costate)
+        residual = row_formulas.unexplained(quadratic.residual, quadratic.root, costate)
+        shifted = quadratic._replace(gradient=gradient, residual=residual)
+        solution = conditions.solve(self.solver, shifted)
+        return solution._replace(costate=costate + solution.costate)
+
+    def _refined(self, quadratic: Quadratic) -> tuple[Tensor, Tensor, Tensor]:
+        """Solve, and then correct the items that miss their optimality conditions.
+
+        At a precisely measured row the change is a small difference of large numbers, and the
+        gradient to that measurement is the change times a large weight.
+        """
+        jacobian, _, residual, curvature, gradient = quadratic.arrays()
+        change, costate, definite, _ = self.solver.solve(quadratic)
+        for _ in range(REFINEMENTS):
+            slope = gradient + times(curvature, change)
+            missed = slope + link_gradient(jacobian, costate)
+            allowed = (gradient.abs() + costate.abs()).amax(1) * torch.finfo(slope.dtype).eps ** 0.5
+            doubtful = (missed.abs().amax(1) > allowed).any(1)[:, None, None]
+            if not doubtful.any():
+                break
+            left = residual + change - times(jacobian, change.roll(1, 1))
+            better = self._solve_from(quadratic._replace(gradient=slope, residual=left), costate)
+            change = torch.where(doubtful, change + better.change, change)
+            costate = torch.where(doubtful, better.costate, costate)
+        return change, costate, definite
+
+
+def link_gradient(jacobian: Tensor, costate: Tensor) -> Tensor:
+    """(B, T, d): the gradient of sum costate . e in the states."""
+    return costate - times(jacobian.mT, costate).roll(-1, 1)  # F[0] is zero

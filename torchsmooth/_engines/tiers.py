@@ -1,0 +1,125 @@
+"""Give the few items that need more care an engine of their own.
+
+Float32 cannot hold a problem whose variances differ by many orders, whatever the sweep does: the
+curvature H' R^-1 H has lost the weak directions once it is rounded, and so has the residual of a
+precise measurement. Such items are evaluated, solved and differentiated in float64, as on the
+compiled path, and with a solver that pivots. Where even float64 needs that solver it gets it too.
+Each item is judged by itself, and an ordinary batch is not split at all.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._cost.gaussian import CorrelatedGaussian
+from .._cost.problem import Problem
+from .._solvers.linalg import diagonal
+from .._solvers.pivoted import Pivoted
+from .._solvers.widened import Widened, to_float64
+from .engine import Engine
+from .evaluator import Evaluator
+from .float32 import outgrows_float32
+from .known_states import GuardedEvaluator, meets_singularity, needs_derivative
+from .tensor import TensorEngine
+
+_MOST_UNPIVOTED = 1e9  # in float64: a variance times the curvature of a measurement
+
+
+class Tier(NamedTuple):
+    """Some items of a batch, and how they are worked on."""
+
+    items: Tensor  # (n,): their positions
+    careful: bool  # in float64, with pivoting
+    guarded: bool  # by `GuardedEvaluator`
+
+    def engine(self, whole: Engine) -> Engine:
+        """The engine for these items. Gradients flow from its problem to that of `whole`."""
+        problem = whole.problem.select(self.items)
+        if not self.careful:
+            return whole.on(problem)
+        solver = Pivoted(whole.solver)
+        if problem.y.dtype == torch.float64 and not self.guarded:
+            return TensorEngine(problem, whole.evaluate, solver)
+        if _is_opaque(whole):  # code that torch cannot see into accepts only its own dtype
+            return TensorEngine(problem, whole.evaluate, Widened(solver))
+        problem = problem.map(to_float64)
+        if problem.y.device != whole.problem.y.device:
+            captured = (x.cpu() for x in problem.terms.captured)
+            problem = problem.replace(terms=problem.terms.replacing(captured))
+        evaluate = (GuardedEvaluator if self.guarded else Evaluator)(problem.terms)
+        return TensorEngine(problem, evaluate, solver)
+
+    def positions(self, within: Tensor | None) -> Tensor:
+        """The positions in the batch of these items of the tier, or of all."""
+        return self.items if within is None else self.items[within.to(self.items.device)]
+
+
+def choose_tiers(engine: Engine, x: Tensor) -> list[Tier]:
+    """Tiers that cover the batch, judged at a guess x (B, T, d); none if all items are ordinary."""
+    single = x.dtype == torch.float32
+    may_guard = engine.problem.constrained and not _is_opaque(engine) and not engine.is_linear()
+    if not len(x):
+        return []
+    may_pivot = not single and _may_need_pivots(engine.problem)
+    if not (single or may_guard or may_pivot):
+        return []
+    careful = x.new_zeros(len(x), dtype=torch.bool)
+    guarded = meets_singularity(engine, x) if may_guard else careful.clone()
+    if single or may_pivot:
+        for items, part in engine.parts(~guarded):
+            careful[items] = (outgrows_float32 if single else _needs_pivots)(part, x[items])
+    if not (careful | guarded).any():
+        return []
+    kinds = (~(careful | guarded), False, False), (careful, True, False), (guarded, True, True)
+    return [Tier(mask.nonzero()[:, 0], *kind) for mask, *kind in kinds if mask.any()]
+
+
+def merge(tiers: Sequence[Tier], parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    """The tiers' values (n, ...) as (B, ...), on the device of `like` and in its floating dtype."""
+    dtype = like.dtype if parts[0].is_floating_point() else parts[0].dtype
+    whole = like.new_empty(len(like), *parts[0].shape[1:], dtype=dtype)
+    for tier, part in zip(tiers, parts, strict=True):
+        whole[tier.items] = part.to(dtype).to(like.device)
+    return whole
+
+
+def filter_in_tiers(engine: Engine) -> tuple[Tensor, Tensor]:
+    """`Engine.filter`, run again for the items that need more care."""
+    mean, cov = engine.filter()
+    for tier in choose_tiers(engine, mean.nan_to_num(0.0)):
+        if tier.careful:
+            own = tier.engine(engine)
+            found = own.filter()
+            usable = torch.ones_like(own.problem.live[:, 0])
+            if tier.guarded:
+                usable = ~needs_derivative(own, found[0])
+            for whole, part in zip((mean, cov), found, strict=True):
+                items = tier.positions(usable.nonzero()[:, 0])
+                whole[items] = part[usable].to(whole.dtype).to(whole.device)
+    return mean, cov
+
+
+def _is_opaque(engine: Engine) -> bool:
+    return any(function.computation.opaque for function in engine.problem.terms.functions)
+
+
+def _may_need_pivots(problem: Problem) -> bool:
+    """A look at the noises alone, which spares an ordinary problem the model's derivatives."""
+    noise, penalty = problem.noise_numbers, problem.penalty
+    if problem.shape[2] == 1 or penalty.functions or not noise.numel():
+        return False
+    correlated = isinstance(penalty, CorrelatedGaussian)
+    largest = diagonal(noise).min().rsqrt().item() if correlated else noise[:, :, 0].max().item()
+    widest = max(problem.process_cov.max().item(), problem.prior_cov.max().item())
+    return largest * largest * widest > _MOST_UNPIVOTED
+
+
+def _needs_pivots(engine: Engine, x: Tensor) -> Tensor:
+    """(B,): the items with a precise measurement of a component that shares an earlier's noise."""
+    curvature = engine.inspect.ask("gauss_newton", engine.problem.terms.measurements, x=x)[
+        "curvature"
+    ]
+    shared = engine.inspect.root.tril(-1).square().sum(-1)
+    return (diagonal(curvature) * shared > _MOST_UNPIVOTED).flatten(1).any(1)

@@ -1,0 +1,139 @@
+"""The one pass from a call's arguments to a `Problem`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._capture.function import CapturedFunction
+from .._cost import gaussian
+from .._cost.links import Prior, Transition
+from .._cost.manifold import Manifold
+from .._cost.observation import Observation
+from .._cost.problem import Problem
+from .._cost.terms import Terms
+from .._runtime import memory
+from .._solvers.linalg import diagonal
+from .arrays import Data, move
+from .batch import Batch, flatten_batch, read_batch, read_trajectory
+from .checks import check_finite, within
+from .covariances import as_matrices
+from .digits import needs_float64
+from .functions import ModelFunctions, capture_functions, check_output
+from .noise_values import evaluate_covariance
+from .parts import ModelParts, ObservationNoise
+from .unused_inputs import fill_unused, typical_row
+
+
+class Call(NamedTuple):
+    """A call's arguments, checked. Nothing below this layer looks at the originals again."""
+
+    problem: Problem
+    init: Tensor | None  # (B, T, d)
+    batch_shape: tuple[int, ...]  # the user's batch axes, which B flattens
+    dtype: torch.dtype  # that of the answers; the problem's may have more digits
+
+
+def read_call(
+    parts: ModelParts,
+    y: Data,
+    inputs: Data | None,
+    lengths: Data | None,
+    init: Data | None,
+    home: torch.device,
+) -> Call:
+    """The arguments are those of `smooth`; `home` is the device for a `y` that is no tensor."""
+    batch = read_batch(y, inputs, lengths, home)
+    dtype = batch.y.dtype
+    prior_mean = _prior_mean(parts, batch)
+    functions = _capture(parts, prior_mean, batch)
+    check_output(functions.observation, batch.y.shape[2], _columns(batch, functions.observation))
+    if needs_float64(batch, functions.of_state, functions.of_inputs):
+        batch = batch.in_float64()
+        prior_mean = _prior_mean(parts, batch)
+    problem = _assemble(parts, functions, prior_mean, batch, has_data=True)
+    start = None if init is None else read_trajectory("init", init, batch, problem.space.size)
+    return Call(problem, start, batch.shape, dtype)
+
+
+def read_simulation(
+    parts: ModelParts, batch_shape: tuple[int, ...], steps: int, inputs: Data | None
+) -> Problem:
+    """A problem in which everything is observed, whose y is a placeholder."""
+    placeholder = parts.prior_mean.new_zeros(*batch_shape, steps, 1)
+    batch = read_batch(placeholder, inputs, None, placeholder.device)
+    prior_mean = _prior_mean(parts, batch)
+    functions = _capture(parts, prior_mean, batch)
+    shape = len(batch.y), steps, functions.observation.output.numel()
+    memory.require_like("steps", shape, batch.y, copies=2)
+    check_output(functions.observation, shape[2], "a vector")
+    batch = batch._replace(y=batch.y.new_zeros(shape))
+    return _assemble(parts, functions, prior_mean, batch, has_data=False)
+
+
+def _prior_mean(parts: ModelParts, batch: Batch) -> Tensor:
+    """(B or 1, 1, d). If each item has its own, one that is not finite fails alone."""
+    mean = move("prior_mean", parts.prior_mean, batch.y, "prior_mean" in parts.portable)
+    if mean.ndim < 2:
+        check_finite("prior_mean", mean)
+    flat = flatten_batch("prior_mean", torch.atleast_1d(mean), batch.shape, 1)
+    return flat.unsqueeze(1).clone(memory_format=torch.contiguous_format)
+
+
+def _capture(parts: ModelParts, prior_mean: Tensor, batch: Batch) -> ModelFunctions:
+    row = None if batch.inputs is None else typical_row(batch.inputs, batch.lengths)
+    return capture_functions(parts, _typical_state(prior_mean), row)
+
+
+def _typical_state(prior_mean: Tensor) -> Tensor:
+    """(d,), also for an empty batch."""
+    return (
+        prior_mean.detach()[0, 0] if len(prior_mean) else prior_mean.new_zeros(prior_mean.shape[2])
+    )
+
+
+def _columns(batch: Batch, observation: CapturedFunction) -> str:
+    """Why the observation must have as many outputs as y has columns, with the likely mistake."""
+    shape = (*batch.shape, *batch.y.shape[1:])
+    text = f"the last axis of y, whose shape {shape} is read as (..., T, m)"
+    if observation.output.numel() == shape[-2]:
+        return text + " (are its last two axes swapped?)"
+    return text + " (scalar series need y[..., None])" * (observation.output.numel() == 1)
+
+
+def _assemble(
+    parts: ModelParts, functions: ModelFunctions, prior_mean: Tensor, batch: Batch, has_data: bool
+) -> Problem:
+    """Evaluate the noises, and join them with the functions and the data."""
+    y, size, columns = batch.y, prior_mean.shape[2], batch.y.shape[2]
+    states = Manifold(size, within("state_angles", parts.state_angles, size))
+    seen = Manifold(columns, within("observation_angles", parts.observation_angles, columns))
+    batch = batch._replace(inputs=fill_unused(batch, _typical_state(prior_mean), functions))
+    prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
+    process = evaluate_covariance("process_noise", functions.process_noise, size, batch)
+    overflows = [process.overflowed]
+    if isinstance(noise := functions.observation_noise, ObservationNoise):
+        z = functions.observation.output.reshape(-1).to(y)
+        penalty, numbers = noise.bind(z, y if has_data else None, seen)
+    else:
+        cov = evaluate_covariance("observation_noise", noise, columns, batch)
+        penalty, numbers = gaussian.bind(cov.values, seen, cov.learned)
+        overflows.append(cov.overflowed)
+    for items in overflows:
+        if items is not None:  # an infinite measurement gets the item flagged
+            y = torch.where((items[:, None] & batch.live()).unsqueeze(-1), torch.inf, y)
+    transition = Transition(states, functions.dynamics)
+    return Problem(
+        Terms(Prior(states), transition, Observation(functions.observation, penalty)),
+        y,
+        y.new_zeros(1, 1, 0) if batch.inputs is None else batch.inputs,
+        batch.lengths,
+        prior_mean,
+        as_matrices(prior.values),
+        prior.root,
+        as_matrices(process.values),
+        process.root,
+        numbers.contiguous(),
+        constrained=not (diagonal(prior.root).all() and diagonal(process.root).all()),
+        learned_correlation=any(cov.learned and cov.values.ndim == 4 for cov in (prior, process)),
+    )

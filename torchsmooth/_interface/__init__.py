@@ -1,1 +1,0 @@
-"""The functions and classes that users call. Their arguments are settled here, once."""

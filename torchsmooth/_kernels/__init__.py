@@ -1,1 +1,0 @@
-"""Numerical kernels on plain `(batch, time, ...)` tensors. They know nothing of models."""

@@ -1,1 +1,0 @@
-"""From a torch function to machine code: trace, scalar expressions, loops, LLVM."""

@@ -1,0 +1,1 @@
+"""Find the minimum: starts, the one loop, directions, searches and the certificate."""

@@ -1,0 +1,79 @@
+"""Tests of whether an item is done. They only look; the loop acts on what they return.
+
+Only an undamped Newton step can certify a minimum, so the loop gets one for each candidate first.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .iterate import Iterate
+
+_HARMLESS = 1e-3  # a decrease that moves no state by over a twentieth of its standard deviation
+
+
+class Verdict(NamedTuple):
+    """The result (B,) of a test, with the value that was held against the threshold."""
+
+    passed: Tensor
+    value: Tensor
+    threshold: Tensor
+
+
+def all_are_far(iterate: Iterate) -> bool:
+    """Whether every active item has a step that is clearly worth taking, as is usual."""
+    far = iterate.step.decrease > iterate.rounding.clamp_min(iterate.tolerance)
+    return torch.equal(iterate.active & far, iterate.active)
+
+
+def feasibility(iterate: Iterate) -> Verdict:
+    """Whether the constraints hold."""
+    violation = iterate.step.violation
+    threshold = torch.full_like(violation, torch.finfo(violation.dtype).eps ** 0.6)
+    return Verdict(violation <= threshold, violation, threshold)
+
+
+def is_stationary(iterate: Iterate) -> Tensor:
+    """(B,): the active, feasible items whose step in hand is within tolerance or rounding."""
+    small = iterate.step.decrease.abs() <= iterate.rounding.clamp_min(iterate.tolerance)
+    if iterate.engine.problem.constrained:
+        small = small & feasibility(iterate).passed
+    return iterate.active & small
+
+
+def candidates(iterate: Iterate, finds_map: bool) -> Tensor:
+    """(B,): the items that are worth the test of `convergence`."""
+    near = is_stationary(iterate)
+    if finds_map and not iterate.engine.problem.constrained:
+        near = near | (iterate.active & (iterate.step.decrease < 0))  # only rounding does that
+    return near
+
+
+def convergence(iterate: Iterate) -> Verdict:
+    """Below the tolerance, or as far as the dtype goes: within rounding and no longer shrinking."""
+    decrease = iterate.step.decrease.abs()
+    threshold = iterate.step.floor.clamp_max(_HARMLESS).clamp_min(iterate.tolerance)
+    at_limit = (decrease <= iterate.rounding) & (2 * decrease >= iterate.last_tested)
+    return Verdict((decrease <= threshold) | at_limit, decrease, threshold)
+
+
+def is_harmless(iterate: Iterate) -> Tensor:
+    """(B,): whether the step in hand is too short to change which minimum is found."""
+    return iterate.step.decrease.abs() <= _HARMLESS
+
+
+def precision(iterate: Iterate, dtype: torch.dtype) -> Verdict:
+    """Whether rounding the states to `dtype` moves the rows by under half a standard deviation."""
+    engine, floor = iterate.engine, iterate.step.floor
+    eps, own_eps = torch.finfo(dtype).eps, torch.finfo(floor.dtype).eps
+    value, limit = floor * (eps / own_eps) ** 2, engine.problem.lengths[:, 0].to(floor.dtype) / 8
+    if eps > own_eps:
+        # The solve had digits to spare, so only the answer is rounded. That harms nothing as long
+        # as the measurements cannot tell, however small the process noise is.
+        for items, part in engine.parts((value > limit) & (floor <= limit)):
+            x = iterate.point.x[items]
+            seen = part.inspect.ask("gauss_newton", part.problem.terms.measurements, x=x)
+            bent = (x.square() * seen["curvature"].diagonal(0, -2, -1)).sum((1, 2)) / 2
+            value[items] = eps**2 * (bent + seen["rounding"][..., 0].sum(1))
+    return Verdict(~(value > limit), value, limit)

@@ -1,0 +1,98 @@
+"""What a solve did, by iteration."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, overload
+
+import torch
+from torch import Tensor
+
+from .status import Status
+
+
+class Progress(NamedTuple):
+    """One iteration as the loop reports it: the tensors of a `Record`, each (B,)."""
+
+    cost: Tensor
+    predicted_decrease: Tensor
+    step_size: Tensor
+    damping: Tensor
+    status: Tensor
+    iterations: Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """One iteration, as a `callback` gets it. Tensors are `(...)`, one entry for each trajectory.
+
+    A trajectory that has stopped keeps its last values, with a step size of 0.
+    """
+
+    iteration: int  # from 1
+    cost: Tensor  # after the step
+    predicted_decrease: Tensor  # of the step; 0 where no positive definite model gave one
+    step_size: Tensor  # 0 for a rejected step
+    damping: Tensor
+    status: Tensor
+    iterations: Tensor  # taken so far
+    mean: Tensor | None = None  # (..., T, d): the iterate; for callbacks, and not kept in history
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == Status.CONVERGED
+
+    @property
+    def last(self) -> bool:
+        """Whether the solve ends with this iteration."""
+        return not (self.status == Status.RUNNING).any()
+
+
+def present(values: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """A finite copy of per-item values (B, ...) in the user's batch shape and dtype."""
+    if values.is_floating_point():
+        values = values.to(dtype).nan_to_num(0.0, 0.0, 0.0)
+    return values.clone().view((*shape, *values.shape[1:]))
+
+
+class History(Sequence[Record]):
+    """The `Record` of each iteration; the attributes stack them to `(iterations, ...)`."""
+
+    def __init__(
+        self,
+        entries: list[Progress],
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        """A view of `entries`, which may still grow, in the user's batch shape and dtype."""
+        self._entries, self._shape = entries, shape
+        self._like = torch.zeros(0, *shape, dtype=dtype, device=device)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    @overload
+    def __getitem__(self, index: int) -> Record: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Record]: ...
+
+    def __getitem__(self, index: int | slice) -> Record | list[Record]:
+        position = range(len(self))[index]
+        if isinstance(position, range):
+            return [self[i] for i in position]
+        parts = (present(x, self._shape, self._like.dtype) for x in self._entries[position])
+        cost, decrease, step_size, damping, status, iterations = parts
+        return Record(position + 1, cost, decrease, step_size, damping, status, iterations)
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} iterations of cost, predicted_decrease, step_size, damping)"
+
+    def _stack(self, name: str) -> Tensor:
+        return torch.stack([getattr(record, name) for record in self]) if self else self._like
+
+    cost = functools.cached_property(lambda self: self._stack("cost"))
+    predicted_decrease = functools.cached_property(lambda self: self._stack("predicted_decrease"))
+    step_size = functools.cached_property(lambda self: self._stack("step_size"))
+    damping = functools.cached_property(lambda self: self._stack("damping"))

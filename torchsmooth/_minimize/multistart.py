@@ -1,0 +1,122 @@
+"""Run all starts of a batch as one larger batch, and keep the best of each item."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engines.engine import Engine
+from .._engines.known_states import GuardedEvaluator, needs_derivative
+from .._engines.point import Items, Point
+from . import negligible
+from .classical import Classical, LinearModel
+from .ending import Ending, Gauge, ending_of, status_of
+from .forecast import add_forecast
+from .history import Progress
+from .loop import Loop
+from .methods import Method
+from .status import Status
+
+
+class Settings(NamedTuple):
+    """The options of `smooth` with these names, and the dtype that the answer must fit."""
+
+    method: Method
+    starts: int
+    max_iterations: int
+    tolerance: float | None
+    dtype: torch.dtype
+
+
+class Minimum(NamedTuple):
+    """What was found for the B items of one engine, in that engine's dtype."""
+
+    point: Point
+    cost: Tensor
+    ending: Ending
+    iterations: Tensor
+    linear_model: LinearModel | None  # of a method that does not find the MAP
+
+
+class MultiStart:
+    """A solve that its caller advances one iteration at a time.
+
+    Args:
+        whole: the engine of the problem.
+        shortened: `whole` without a long forecast, on which the loop runs.
+        x: (starts * B, T, d), all items of the first start first.
+
+    Attributes:
+        progress: of each item's best start, after the last call of `advance`.
+    """
+
+    progress: Progress
+
+    def __init__(self, whole: Engine, shortened: Engine, x: Tensor, settings: Settings) -> None:
+        self._whole, self._shortened, self._settings = whole, shortened, settings
+        engine, tolerance = shortened, settings.tolerance
+        if settings.starts > 1:
+            items = torch.arange(len(engine.problem.y), device=x.device).repeat(settings.starts)
+            engine = engine.on(engine.problem.select(items))
+        if tolerance is None:
+            tolerance = 1e-10 if settings.dtype == torch.float64 else 1e-5
+        self._loop = Loop(engine, x, settings.method, tolerance)
+        self._iterations = self._loop.run(settings.max_iterations)
+
+    def advance(self) -> bool:
+        """Do one iteration, unless every item has stopped."""
+        if (progress := next(self._iterations, None)) is None:
+            return False
+        if self._settings.starts > 1:
+            best = self._best()
+            progress = Progress(*(part[best] for part in progress))
+            progress = progress._replace(status=self._while_running(progress.status))
+        self.progress = progress
+        return True
+
+    def snapshot(self) -> tuple[Tensor, Tensor]:
+        """The states (B, T, d) and the status (B,) of now, for a callback."""
+        iterate, best = self._loop.iterate, self._best()
+        status = status_of(iterate, self._settings.dtype)[best]
+        return iterate.point.x[best], self._while_running(status)
+
+    def finish(self) -> Minimum:
+        """Put back what was left out of the iteration: negligible variances, and the forecast."""
+        iterate, best, engine = self._loop.iterate, self._best(), self._shortened
+        point, cost = iterate.point.select(best), iterate.cost[best]
+        ending = Ending(*(part[best] for part in ending_of(iterate, self._settings.dtype)))
+        if iterate.hardened.any():
+            wanted = iterate.hardened[best] & (ending.status == Status.CONVERGED)
+            point, cost, restored = negligible.restore(engine, point, cost, wanted)
+            ending = ending.failing(Status.PRECISION, Gauge.RESTORING, restored)
+        if isinstance(engine.evaluate, GuardedEvaluator):
+            lacking = needs_derivative(engine, point.x)
+            ending = ending.not_finite(lacking, Gauge.DERIVATIVE, cost * math.nan)
+        if engine is not self._whole:
+            point = point._replace(x=add_forecast(self._whole, point.x, engine.problem.lengths))
+            reach = point.x.abs().amax((1, 2))
+            ending = ending.not_finite(~reach.isfinite(), Gauge.FORECAST, reach)
+        direction = self._loop.direction
+        linear_model = direction.linear_model if isinstance(direction, Classical) else None
+        return Minimum(point, cost, ending, iterate.iterations[best], linear_model)
+
+    def _while_running(self, status: Tensor) -> Tensor:
+        """An item runs for as long as any of its starts does."""
+        running = self._loop.iterate.active.view(self._settings.starts, len(status)).any(0)
+        return status.masked_fill(running, Status.RUNNING)
+
+    def _best(self) -> Items:
+        """The start of lowest cost. A converged one wins a tie, and always under constraints."""
+        iterate, starts = self._loop.iterate, self._settings.starts
+        if starts == 1:
+            return slice(None)
+        converged = iterate.status == Status.CONVERGED
+        tie = 16 * iterate.rounding.clamp_min(iterate.tolerance).nan_to_num(0.0)
+        score = iterate.cost - converged * tie
+        score = score.masked_fill(iterate.status == Status.NON_FINITE, math.inf).view(starts, -1)
+        if iterate.engine.problem.constrained:
+            converged = converged.view(starts, -1)
+            score = score.masked_fill(~converged & converged.any(0), math.inf)
+        count = score.shape[1]
+        return score.argmin(0) * count + torch.arange(count, device=score.device)

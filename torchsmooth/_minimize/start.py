@@ -1,0 +1,130 @@
+"""Starting trajectories, for a user who has none.
+
+The start decides which minimum is found. A filter follows the data into the right basin more often
+than any fixed guess, and a few steps with the dynamics loosened then let it cross the low ridges
+that stiff dynamics put between minima. Nothing here has units or depends on an item's neighbours.
+"""
+
+import math
+import random
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engines.engine import Engine
+from .._solvers.linalg import times
+from .loop import Loop
+from .methods import METHODS
+from .stiffness import with_exact_dynamics, with_softer_measurements
+
+_LOOSENING = 30.0  # times the process covariance
+_STIFF = 5.0  # cost of the filter's jumps for each unknown; a random walk gives 1/2
+_SUSPICIOUS = 3.0  # standard deviations above the expected cost
+
+
+class _Recipe(NamedTuple):
+    filter_noise: float | None  # times the process covariance; None: the prior mean in every row
+    shift: int = 0  # 2n - 1 and 2n move the filter's prior to opposite sides, along direction n
+    loose_steps: int = 2
+
+
+_RECIPES = (
+    _Recipe(1),
+    _Recipe(None, loose_steps=3),
+    _Recipe(10, shift=1),
+    _Recipe(10, shift=2),
+    _Recipe(30, loose_steps=1),
+    _Recipe(1, shift=3),
+    _Recipe(1, shift=4),
+    _Recipe(0.1, loose_steps=0),
+)
+_RESERVES = _RECIPES[1:4]
+
+
+def starting_points(engine: Engine, count: int) -> list[Tensor]:
+    """`count` different trajectories (B, T, d), the most promising first."""
+    if count == 0:
+        return []
+    if engine.is_linear():  # one step reaches the only minimum from anywhere
+        return [_prior_mean(engine) for _ in range(count)]
+    further = (_Recipe(3 ** (n % 4), shift=n - 3) for n in range(len(_RECIPES), count))
+    return [
+        _first(engine),
+        *(_follow(engine, recipe)[0] for recipe in (*_RECIPES[1:count], *further)),
+    ]
+
+
+def _first(engine: Engine) -> Tensor:
+    """The first recipe, or the best reserve where even loose dynamics cannot explain the data."""
+    x, cost = _follow(engine, _RECIPES[0])
+    excess = engine.problem.excess(cost)
+    doubtful = (
+        torch.ones_like(cost, dtype=torch.bool) if excess is None else ~(excess < _SUSPICIOUS)
+    )
+    for items, part in engine.parts(doubtful):
+        eased = (ease(part, x[items]) for ease in (with_exact_dynamics, with_softer_measurements))
+        reserves = [_judged(part, other) for other in eased if other is not None]
+        reserves += [_follow(part, recipe) for recipe in _RESERVES]
+        for other, other_cost in reserves:
+            x[items] = torch.where((other_cost < cost[items])[:, None, None], other, x[items])
+            cost[items] = torch.minimum(other_cost, cost[items])
+    return x
+
+
+def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:
+    """A start and its cost (B,) under loose dynamics; inf if it is of no use."""
+    x = _prior_mean(engine) if recipe.filter_noise is None else _filter(engine, recipe)
+    loop = _loose_loop(engine, x)
+    if not loop.iterate.active.all():
+        loop = _loose_loop(engine, _repair(engine, x))
+    usable, discount = loop.iterate.active, torch.zeros_like(loop.iterate.cost)
+    if recipe.filter_noise is not None:
+        # Where the filter's jumps are no larger than the noise there is no stiffness to overcome.
+        jumps = engine.measure(loop.iterate.point, usable).cost - loop.iterate.cost
+        loop.restrict(jumps > _STIFF * x.shape[2] * engine.problem.lengths[:, 0])
+        # A filter that stays as it is is judged by its measurements alone.
+        discount = torch.where(loop.iterate.active, 0, jumps / (_LOOSENING - 1))
+    for _ in range(recipe.loose_steps if loop.iterate.active.any() else 0):
+        usable = usable & ~loop.descend()
+    return loop.iterate.point.x, (loop.iterate.cost - discount).masked_fill(~usable, math.inf)
+
+
+def _judged(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
+    """x and its cost, as `_follow` gives them."""
+    first = _loose_loop(engine, x).iterate
+    return x, first.cost.masked_fill(~first.active, math.inf)
+
+
+def _loose_loop(engine: Engine, x: Tensor) -> Loop:
+    loose = engine.on(engine.problem.with_noise_scaled(_LOOSENING))
+    return Loop(loose, x, METHODS["gauss-newton-ls"], tolerance=0.0)
+
+
+def _prior_mean(engine: Engine) -> Tensor:
+    problem = engine.problem
+    return torch.where(problem.live.unsqueeze(-1), problem.prior_mean, 0).contiguous()
+
+
+def _filter(engine: Engine, recipe: _Recipe) -> Tensor:
+    problem = engine.problem
+    if recipe.filter_noise not in (None, 1):
+        problem = problem.with_noise_scaled(recipe.filter_noise)
+    if recipe.shift:
+        stream, sign = random.Random((recipe.shift + 1) // 2), (-1) ** recipe.shift
+        direction = problem.y.new_tensor(
+            [sign * stream.gauss(0, 1) for _ in range(problem.shape[2])]
+        )
+        mean = problem.space.plus(problem.prior_mean, times(problem.prior_root, direction))
+        problem = problem.replace(prior_mean=mean, prior_root=problem.prior_root / 2)
+    return engine.on(problem).filter(rough=True)[0]
+
+
+def _repair(engine: Engine, x: Tensor) -> Tensor:
+    """Replace each row outside the model's domain by the last one inside, or the prior mean."""
+    inside = x.isfinite().all(-1) & engine.inspect.loss(x).isfinite()
+    predicted = engine.inspect.ask("predict", engine.problem.terms.links, x=x)["prediction"]
+    inside[:, :-1] &= predicted[:, 1:].isfinite().all(-1)
+    rows = torch.arange(x.shape[1], device=x.device)
+    last = torch.where(inside, rows, -1).cummax(1).values.unsqueeze(-1)
+    return torch.where(last < 0, _prior_mean(engine), x.gather(1, last.clamp_min(0).expand_as(x)))

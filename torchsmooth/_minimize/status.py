@@ -1,0 +1,54 @@
+"""How the solve of a trajectory ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `result.status`, `(...)`. Each has a `cause` and a `remedy`."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    STALLED = 2
+    SADDLE = 3
+    NON_FINITE = 4
+    PRECISION = 5
+    RUNNING = 6  # only in the records of a solve that is under way
+
+    @property
+    def cause(self) -> str:
+        return _EXPLANATIONS[self][0]
+
+    @property
+    def remedy(self) -> str:
+        return _EXPLANATIONS[self][1]
+
+
+_EXPLANATIONS = {
+    Status.CONVERGED: ("a local minimum was reached", ""),
+    Status.MAX_ITERATIONS: (
+        "the iterations ran out",
+        "Raise max_iterations, or try more starts or another init or method. A kink in the model "
+        "(ReLU, abs) slows convergence, and so does a tiny variance that could be exactly 0.",
+    ),
+    Status.STALLED: (
+        "steps lower the cost by little or nothing of what the derivatives predict",
+        "Look for a kink or jump in the model (ReLU, abs, clamp, an angle that is not marked as "
+        "one) or a state at the edge of its domain, and write it smoothly. If large numbers "
+        "cancel inside it, move the origin or use float64.",
+    ),
+    Status.SADDLE: (
+        "the gradient vanishes but the Hessian is not positive definite: a saddle or a flat valley",
+        "Use method='auto', which leaves saddles, or try another init or more starts.",
+    ),
+    Status.NON_FINITE: (
+        "the cost or its derivatives are not finite",
+        "Look for inf in y, inputs, init or the prior, and for a model that overflows or is "
+        "undefined at the start; mark a missing y with NaN.",
+    ),
+    Status.PRECISION: (
+        "the dtype cannot hold the problem: rounding the states is as large as the noise",
+        "Use float64 in place of float32, move the origin near the data, and write a variance "
+        "that is meant to be nothing as exactly 0.",
+    ),
+    Status.RUNNING: ("it is still iterating", ""),
+}

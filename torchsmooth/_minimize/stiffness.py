@@ -1,0 +1,57 @@
+"""Starts for problems with a variance so small that steps can only creep.
+
+A tiny variance on a nonlinear function makes the cost a narrow curved valley. Each function here
+solves a better-behaved problem whose minimum is almost the same. It returns the new trajectories
+(B, T, d), or None if no item is of its kind.
+"""
+
+import torch
+from torch import Tensor
+
+from .._cost.gaussian import Gaussian
+from .._engines.engine import Engine
+from .._solvers.linalg import times
+from .loop import Loop
+from .methods import METHODS
+
+_STIFF = 1e4  # mean squared whitened residual of a start
+_TIGHTENING = 100.0  # of the observation noise, from one stage to the next
+_STEPS = 20
+
+
+def with_exact_dynamics(engine: Engine, x: Tensor) -> Tensor | None:
+    """Set negligible process noises to zero: a constraint is priced by its multiplier instead."""
+    problem = engine.problem
+    jumps = times(engine.inspect.whitening, engine.inspect.residual(x))[:, 1:].square().sum(1)
+    negligible = (jumps > _STIFF * problem.lengths) & jumps.isfinite()
+    if not negligible.any():
+        return None
+    root = problem.process_root * ~negligible[:, None, None]
+    noiseless = engine.on(problem.replace(process_root=root, constrained=True))
+    return _improve(noiseless, x.clone(), negligible.any(1))
+
+
+def with_softer_measurements(engine: Engine, x: Tensor) -> Tensor | None:
+    """Widen the observation noise until it covers the residuals at x, and narrow it by stages."""
+    problem, penalty = engine.problem, engine.problem.penalty
+    if not isinstance(penalty, Gaussian) or problem.expected_cost is None:
+        return None
+    factor = engine.inspect.loss(x).sum(1) / problem.expected_cost
+    factor = factor.nan_to_num(0.0, 0.0)
+    if not (wanted := factor > _TIGHTENING).any():
+        return None
+    x = x.clone()
+    while wanted.any():
+        numbers = penalty.widened(problem.noise_numbers, factor.clamp_min(1)[:, None, None, None])
+        x = _improve(engine.on(problem.replace(noise_numbers=numbers)), x, wanted)
+        wanted, factor = wanted & (factor > 1), factor / _TIGHTENING
+    return x
+
+
+def _improve(engine: Engine, x: Tensor, mask: Tensor) -> Tensor:
+    """A few iterations for the masked items, which may write to x."""
+    loop = Loop(engine, x, METHODS["auto"], torch.finfo(x.dtype).eps ** 0.5)
+    loop.restrict(mask)
+    for _ in loop.run(_STEPS):
+        pass
+    return loop.iterate.point.x

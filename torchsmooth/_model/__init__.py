@@ -1,0 +1,1 @@
+"""What users build a model from: the model itself, covariances, noises, integrators."""

@@ -1,0 +1,146 @@
+"""The state-space model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from .._inputs.arrays import Data, as_tensor, hold
+from .._inputs.checks import as_indices, check_finite, preview, within
+from .._inputs.covariances import constant_root
+from .._inputs.parts import ModelParts, ObservationNoise
+from .._inputs.signatures import required_arguments
+from .learnable import LearnableCovariance
+from .simulate import simulate
+
+_PARTS = ("prior_mean", "prior_cov", "process_noise", "observation_noise")
+
+
+class StateSpaceModel(Module):
+    """A nonlinear state-space model, with one row for each state:
+
+        x[0] ~ N(prior_mean, prior_cov)
+        x[k] = dynamics(x[k-1], u[k]) + q[k]      q[k] ~ process_noise(u[k])       k >= 1
+        y[k] = observation(x[k], u[k]) + r[k]     r[k] ~ observation_noise(u[k])   k >= 0
+
+    Args:
+        dynamics, observation: modules or functions of one state `(d,)`, which return `(d,)` and
+            `(m,)`. One that requires a second argument gets the step's row `(p,)` of `inputs`.
+        process_noise: a variance, a vector `(d,)` of variances or a matrix `(d, d)`, or a module or
+            function of the row of `inputs` that returns one of those. It may be singular.
+        observation_noise: the same for `m` components, but positive definite; or `StudentT`,
+            `Huber` or `Likelihood`.
+        prior_mean: `(d,)`, or `(..., d)` for one prior per trajectory.
+        prior_cov: a number, a vector, a matrix or a `LearnableCovariance`. It may be singular.
+        observation_angles, state_angles: the components whose residuals wrap to (-pi, pi].
+    """
+
+    process_noise: Any  # each takes any of its forms, and gives a tensor or what was callable
+    observation_noise: Any
+    prior_mean: Any
+    prior_cov: Any
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Tensor],
+        observation: Callable[..., Tensor],
+        process_noise: Data | Callable[..., Tensor],
+        observation_noise: Data | Callable[..., Tensor] | ObservationNoise,
+        prior_mean: Data,
+        prior_cov: Data | LearnableCovariance,
+        observation_angles: Sequence[int] = (),
+        state_angles: Sequence[int] = (),
+    ) -> None:
+        super().__init__()
+        required_arguments("dynamics", dynamics, 2)
+        required_arguments("observation", observation, 2)
+        self._portable: frozenset[str] = frozenset()
+        self.dynamics, self.observation = dynamics, observation
+        self.prior_mean, self.prior_cov = prior_mean, prior_cov
+        self.process_noise, self.observation_noise = process_noise, observation_noise
+        self.observation_angles = as_indices("observation_angles", observation_angles)
+        self.state_angles = as_indices("state_angles", state_angles)
+        self._check_constants()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Let the prior and the noises be reassigned in any of the forms that `__init__` takes."""
+        if name not in _PARTS:
+            return super().__setattr__(name, value)
+        if callable(value):
+            _check_callable(name, value)
+        constant = value if callable(value) else as_tensor(name, value)
+        if hasattr(self, name):
+            delattr(self, name)
+        # Plain numbers belong to no device, so they may follow the data to any.
+        given_plain = constant is not value
+        self._portable = self._portable | {name} if given_plain else self._portable - {name}
+        return super().__setattr__(name, value) if callable(value) else hold(self, name, constant)
+
+    def simulate(
+        self,
+        steps: int,
+        batch_shape: Sequence[int] | int = (),
+        inputs: Data | None = None,
+        generator: torch.Generator | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Draw `(states, y)`, of shapes `(*batch, steps, d)` and `(*batch, steps, m)`.
+
+        The batch axes are `batch_shape` broadcast with those of `inputs` `(..., steps, p)` and of
+        `prior_mean`. The dtype and device are those of `prior_mean`. No gradient is recorded.
+        """
+        return simulate(parts_of(self), steps, batch_shape, inputs, generator)
+
+    def extra_repr(self) -> str:
+        """The parts that are not modules."""
+        parts = ((name, getattr(self, name)) for name in ("dynamics", "observation", *_PARTS))
+        return "\n".join(
+            f"{name}={preview(x) if isinstance(x, Tensor) else getattr(x, '__name__', x)}"
+            for name, x in parts
+            if not isinstance(x, Module)
+        )
+
+    def _check_constants(self) -> None:
+        size = self.prior_mean.shape[-1] if self.prior_mean.ndim else 1
+        if size == 0:
+            raise ValueError("prior_mean: expected at least one state component, got none")
+        within("state_angles", self.state_angles, size)
+        if self.prior_mean.ndim < 2 and not self.prior_mean.is_meta:
+            check_finite("prior_mean", self.prior_mean)
+        for name in _PARTS[1:]:
+            value = getattr(self, name)
+            if isinstance(value, Tensor) and not value.is_meta:
+                observed = name == "observation_noise"
+                count = (value.shape or (1,))[0] if observed else size
+                constant_root(name, value * 1.0, count, definite=observed)
+
+
+def parts_of(model: StateSpaceModel) -> ModelParts:
+    """The model's parts as they are now. It is no method, since those are public promises."""
+    return ModelParts(
+        model.dynamics,
+        model.observation,
+        model.process_noise,
+        model.observation_noise,
+        model.prior_mean,
+        model.prior_cov,
+        model.observation_angles,
+        model.state_angles,
+        model._portable,  # noqa: SLF001 (the class's own)
+    )
+
+
+def _check_callable(name: str, value: object) -> None:
+    if name == "prior_mean" or (name == "prior_cov" and not isinstance(value, LearnableCovariance)):
+        forms = "a vector" if name == "prior_mean" else "a number, vector, matrix or learnable one"
+        raise TypeError(f"{name}: expected {forms}, got {type(value).__name__}")
+    if not isinstance(value, ObservationNoise):
+        required_arguments(name, value, 1)
+    elif name != "observation_noise":
+        raise TypeError(
+            f"{name}: expected a Gaussian covariance, got {type(value).__name__}, "
+            "which can only be the observation_noise"
+        )

@@ -1,0 +1,1 @@
+"""Observation noises that are not Gaussian: each file has a user's module and its `Penalty`."""

@@ -1,1 +1,0 @@
-"""The model and its noise, and a checked, flat batch of data with its cost terms."""

@@ -1,1 +1,0 @@
-"""Observation noises, one a file. `base` says what a new one provides."""

@@ -1,0 +1,1 @@
+"""What a solve leaves behind: its solution, gradients, posterior, report and plots."""

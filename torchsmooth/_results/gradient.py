@@ -1,0 +1,129 @@
+"""Gradients of the solution by the implicit function theorem.
+
+With the costate mu, the solution is a stationary point in (x, mu) of
+
+    Lagrangian = sum loss(y, h(x)) + sum mu' (e - Q mu / 2),    e[k] = x[k] - f(x[k-1])
+
+whose value there is the cost. This form needs no inverse of Q. Its gradient is recorded once, at
+the solution; the backward pass applies minus the inverse of its Hessian, which is one more sweep.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._cost.problem import Problem
+from .._cost.term import Curvature, Term
+from .._engines.engine import Adjoint, Engine
+from .._engines.point import Point
+from .._runtime.modes import first_backward
+from .._solvers.linalg import times
+
+
+def track(
+    engine: Engine, point: Point, cost: Tensor, converged: Tensor, curvature: Curvature
+) -> tuple[Point, Tensor]:
+    """The point and the cost (B,), tied to everything in the problem that requires a gradient."""
+    problem, x, costate = engine.problem, point.x, point.costate
+    # Terms without a gradient are left out: only derivatives of these three are ever used.
+    learned = tuple(term for term in problem.terms if _is_learned(term, problem))
+    total = engine.inspect.ask("lagrangian", learned, x=x, costate=costate)
+    by_state, by_costate, loss = (total.get(name) for name in ("gradient", "residual", "loss"))
+    value = torch.zeros_like(cost) if loss is None else loss.sum(1)
+    nothing = x.new_zeros(()).expand_as(costate)
+    if by_costate is None:
+        by_costate = nothing
+    else:
+        value = value + (costate * by_costate).sum((1, 2))
+    if problem.prior_cov.requires_grad or problem.process_cov.requires_grad:
+        spread = _spread(problem, costate)
+        by_costate, value = by_costate - spread, value - (costate * spread).sum((1, 2)) / 2
+    with torch.no_grad():
+        adjoint, defect = engine.adjoint(point, curvature), None
+        if loss is not None:
+            others = tuple(term for term in problem.terms if not any(term is x for x in learned))
+            rest = engine.inspect.ask("lagrangian", others, x=x, costate=costate).get("gradient")
+            defect = total["gradient"] + costate + (0 if rest is None else rest)
+            defect = torch.where(converged[:, None, None] & defect.isfinite(), defect, 0)
+    recorded = nothing if by_state is None else by_state, by_costate, value
+    x, costate, cost = _Implicit.apply(adjoint, problem.live, defect, (x, costate, cost), *recorded)
+    return point._replace(x=x, costate=costate), cost
+
+
+def _is_learned(term: Term, problem: Problem) -> bool:
+    arrays = problem.tensors()
+    read = (arrays[name] for name in term.reads("lagrangian") if name in arrays)
+    return any(x.requires_grad for x in read) or any(f.requires_grad() for f in term.functions)
+
+
+def _spread(problem: Problem, costate: Tensor) -> Tensor:
+    """Q mu (B, T, d)."""
+    if problem.process_cov.shape[:2] == (1, 1):  # one matrix product, with no matrix for each row
+        later = costate @ problem.process_cov[0, 0]
+    else:
+        later = times(problem.process_cov, costate)
+    return torch.cat([times(problem.prior_cov, costate[:, :1]), later[:, 1:]], 1)
+
+
+class _Implicit(torch.autograd.Function):
+    """Passes the solution through, and sends its cotangents to the recorded gradient and value.
+
+    `defect` is what rounding leaves of the Lagrangian's gradient in x. The slope of a very precise
+    measurement is all rounding error, and so would be the cost's gradient to it. Counting the
+    defect as the cost's dependence on x cancels that error, in the same sweep.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        adjoint: Adjoint,
+        live: Tensor,
+        defect: Tensor | None,
+        solution: tuple[Tensor, ...],
+        *recorded: Tensor,
+    ) -> tuple[Tensor, ...]:
+        ctx.adjoint, ctx.live, ctx.defect = adjoint, live.unsqueeze(-1), defect
+        ctx.set_materialize_grads(False)
+        return tuple(part.clone() for part in solution)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        *of_point, of_cost = cotangents
+        with first_backward(ctx.live.device, cotangents):
+            if of_cost is not None and ctx.defect is not None:
+                pull = of_cost[:, None, None] * ctx.defect
+                of_point[0] = pull if of_point[0] is None else of_point[0] + pull
+            given = [part for part in of_point if part is not None]
+            if not given:
+                return None, None, None, None, None, None, of_cost
+            right = [
+                torch.zeros_like(given[0]) if part is None else torch.where(ctx.live, part, 0)
+                for part in of_point
+            ]
+            change, costate, *_ = ctx.adjoint(*right)
+        return None, None, None, None, change, costate, of_cost
+
+
+def not_a_minimum(what: str) -> str:
+    """Why `what` has no gradient, for `without_gradient`."""
+    return (
+        f"{what} is not a MAP estimate and has no gradient. Use smooth with a MAP method, "
+        "such as 'auto', or detach the result."
+    )
+
+
+def without_gradient(value: Tensor, message: str) -> Tensor:
+    """`value`, such that a backward pass through it raises `message` and gives no silent zero."""
+    return _Refusal.apply(value.detach().requires_grad_(), message)
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, message: str) -> Tensor:
+        ctx.message = message
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> None:
+        raise RuntimeError(ctx.message)

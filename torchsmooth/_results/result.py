@@ -1,0 +1,128 @@
+"""What `smooth` returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._cost.term import Curvature
+from .._inputs.arrays import Data
+from .._inputs.checks import check_choice
+from .._minimize.status import Status
+from . import plots, report
+from .posterior import Posterior
+from .solution import Solution
+
+
+class Result:
+    """Everything about a solve. `...` stands for the batch axes of `y`.
+
+    Attributes:
+        mean: `(..., T, d)`, the MAP trajectory; differentiable. Padded rows are zero.
+        cost: `(...)`, the negative log posterior without its constants; differentiable.
+        converged, iterations, status: `(...)`; `status` holds `Status` codes.
+        history: a sequence of one record for each iteration, whose attributes `cost`,
+            `predicted_decrease`, `step_size` and `damping` are `(iterations, ...)`.
+
+    A trajectory with `Status.NON_FINITE` has a finite `mean` that is no estimate, and a `cost` and
+    `log_likelihood` of 0. The posterior is computed when it is first asked for.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution, groups, x = solution, solution.groups, solution.x
+        mean = solution.join([group.point.x for group in groups], lambda: x)
+        cost = solution.join([group.cost for group in groups], lambda: x.new_zeros(len(x)))
+        # Copies, so that writing to them cannot change the posterior.
+        self.mean, self.cost = solution.present(mean).clone(), solution.present(cost).clone()
+        self.status, self.iterations = solution.status, solution.iterations
+        self.converged = self.status == Status.CONVERGED
+        self.history = solution.history
+        self._posteriors: dict[str, Posterior] = {}
+
+    def posterior(self, curvature: str = "exact") -> Posterior:
+        """`cov`, `std`, `cross_cov`, `log_likelihood` and `sample` as one object.
+
+        `curvature` is `"exact"`, for the inverse of the exact Hessian, or `"gauss-newton"`, for
+        the covariances of the iterated extended Kalman smoother. An unconverged trajectory whose
+        Hessian is not positive definite always gets the second.
+        """
+        check_choice("curvature", curvature, ("exact", "gauss-newton"))
+        if curvature not in self._posteriors:
+            kind: Curvature = "newton" if curvature == "exact" else "gauss_newton"
+            self._posteriors[curvature] = Posterior(self._solution, kind)
+        return self._posteriors[curvature]
+
+    @property
+    def cov(self) -> Tensor:
+        """`(..., T, d, d)`: the covariance of each state; differentiable."""
+        return self.posterior().cov
+
+    @property
+    def std(self) -> Tensor:
+        """`(..., T, d)`: the standard deviation of each component; differentiable."""
+        return self.posterior().std
+
+    @property
+    def cross_cov(self) -> Tensor:
+        """`(..., T-1, d, d)`: Cov(x[k], x[k+1]); differentiable."""
+        return self.posterior().cross_cov
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """`(...)`: Laplace's approximation of log p(y), constants included; differentiable."""
+        return self.posterior().log_likelihood
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """`(n, ..., T, d)`: joint draws of whole trajectories."""
+        return self.posterior().sample(n, generator)
+
+    def plot(
+        self,
+        truth: Data | None = None,
+        *,
+        item: int | tuple[int, ...] | None = None,
+        components: Sequence[int] | None = None,
+        plane: tuple[int, int] | None = None,
+        times: Data | None = None,
+        names: Sequence[str] | None = None,
+        sigmas: float = 2.0,
+        ax: Any = None,
+    ) -> Any:
+        """Draw one trajectory with its uncertainty, and return the matplotlib axes.
+
+        Args:
+            truth: `(..., T, d)` or `(T, d)`, or just the leading columns; NaN where unknown.
+            item: an index for each batch axis. The default is the first trajectory.
+            components: which to draw over time, each with its band. The default is all.
+            plane: two components to draw as a track with ellipses, in place of the series.
+            times: `(T,)` numbers or dates for the time axis.
+            names: `d` labels for the components.
+            sigmas: the reach of bands and ellipses in standard deviations; 0 for none.
+            ax: one `Axes` for everything, or one for each component. The default is a new figure.
+        """
+        return plots.plot_states(
+            self._solution,
+            lambda: self.cov,
+            truth,
+            item,
+            components,
+            plane,
+            times,
+            names,
+            sigmas,
+            ax,
+        )
+
+    def plot_convergence(self, *, item: int | tuple[int, ...] | None = None, ax: Any = None) -> Any:
+        """Draw cost, predicted decrease, step size and damping by iteration; return the axes.
+
+        Args:
+            item: an index for each batch axis. The default is a curve for each trajectory, or
+                for the 100 that failed or took longest.
+            ax: one to four `Axes`, filled in that order. The default is a new `(2, 2)` grid.
+        """
+        return plots.plot_history(self._solution, item, ax)
+
+    def __repr__(self) -> str:
+        return report.describe(self._solution, self.cost)

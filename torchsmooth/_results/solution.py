@@ -1,0 +1,150 @@
+"""A finished solve as plain data, which the result, the posterior, the plots and `fit` read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._cost.problem import Problem
+from .._cost.term import Curvature
+from .._engines.engine import Engine
+from .._engines.point import Point, Step
+from .._engines.route import Route
+from .._minimize.classical import LinearModel
+from .._minimize.history import History
+from .._minimize.multistart import Minimum
+from .._minimize.solve import Outcome
+from .._minimize.status import Status
+from .gradient import not_a_minimum, track, without_gradient
+
+
+class Group(NamedTuple):
+    """Items that share an engine and a kind of curvature, with all their digits."""
+
+    items: Tensor | None  # positions in the batch; None for all of it
+    engine: Engine
+    point: Point
+    cost: Tensor
+    converged: Tensor
+    curvature: Curvature  # Gauss-Newton's stands in for a Hessian that is indefinite
+    linear_model: LinearModel | None  # of a method that does not find the MAP
+
+
+class Solution(NamedTuple):
+    """Items that went non-finite are in no group, so no later computation ever sees them."""
+
+    problem: Problem
+    groups: list[Group]  # their points and costs carry the gradients
+    x: Tensor  # (B, T, d), finite and without gradient
+    status: Tensor  # in the user's batch shape
+    iterations: Tensor  # the same
+    evidence: Tensor  # (B, 3): see `Ending`
+    history: History
+    dtype: torch.dtype  # the user's
+    method: str
+    route: str
+    tracked: bool  # whether anything required a gradient
+    anchor: Tensor | None  # stands in for the gradient when no item is in a group
+
+    def join(self, values: Sequence[Tensor], fill: Callable[[], Tensor]) -> Tensor:
+        """The groups' values (n, ...) as (B, ...), with `fill()` for the items that are in none."""
+        if self.groups and self.groups[0].items is None:
+            return values[0]
+        whole = fill()
+        for group, part in zip(self.groups, values, strict=True):
+            assert group.items is not None
+            whole = whole.index_copy(0, group.items, part.to(whole))
+        return whole
+
+    def present(self, values: Tensor) -> Tensor:
+        """(B, ...) in the user's shape and dtype."""
+        values = values if self.anchor is None else values + self.anchor
+        values = values.to(self.dtype).reshape((*self.status.shape, *values.shape[1:]))
+        if self.tracked and torch.is_grad_enabled() and any(g.linear_model for g in self.groups):
+            return without_gradient(values, not_a_minimum(f"method={self.method!r}"))
+        return values
+
+
+def make_solution(
+    route: Route, outcome: Outcome, batch_shape: tuple[int, ...], dtype: torch.dtype, method: str
+) -> Solution:
+    """Group the items, and tie them to whatever requires a gradient in the present grad mode."""
+    problem, groups = route.engine.problem, []
+    for tier, minimum in outcome.minima:
+        if tier is None:
+            groups += _split(route.engine, minimum)
+        else:
+            own = _split(tier.engine(route.engine), minimum)
+            groups += [group._replace(items=tier.positions(group.items)) for group in own]
+    tracked = torch.is_grad_enabled() and problem.requires_grad()
+    if tracked:
+        groups = [group if group.linear_model else _tracked(group) for group in groups]
+    x = outcome.x
+    if not groups or groups[0].items is not None:
+        x = x.to(dtype).nan_to_num(0.0, 0.0, 0.0).to(x.dtype)
+    return Solution(
+        problem,
+        groups,
+        x,
+        outcome.ending.status.view(batch_shape),
+        outcome.iterations.view(batch_shape),
+        outcome.ending.evidence,
+        outcome.history,
+        dtype,
+        method,
+        route.description,
+        tracked,
+        _anchor(problem) if tracked and not groups else None,
+    )
+
+
+def _split(engine: Engine, minimum: Minimum) -> list[Group]:
+    point, cost, (status, _), _, linear_model = minimum
+    curvature: Curvature = "gauss_newton" if linear_model else "newton"
+    converged = status == Status.CONVERGED
+    whole = Group(None, engine, point, cost, converged, curvature, linear_model)
+    if converged.all():
+        return [whole] if len(status) else []
+    healthy, definite = status != Status.NON_FINITE, torch.zeros_like(converged)
+    if linear_model is None:
+        point, definite = _at_last_iterate(engine, point, healthy & ~converged)
+    kinds: dict[Curvature, Tensor] = {"newton": definite, "gauss_newton": ~definite}
+    return [
+        _select(whole._replace(point=point, curvature=kind), healthy & mask)
+        for kind, mask in kinds.items()
+        if (healthy & mask).any()
+    ]
+
+
+@torch.no_grad()
+def _at_last_iterate(engine: Engine, point: Point, unconverged: Tensor) -> tuple[Point, Tensor]:
+    """The point with the costate of the cost's own Hessian there, and where that is definite."""
+    if not engine.problem.constrained:
+        point = point._replace(costate=point.costate.clone())
+        for items, part in engine.parts(unconverged):
+            point.costate[items] = part.inspect.plain_costate(point.x[items])
+    return point, engine.propose(point, unconverged, "newton", Step(point)).decrease.isfinite()
+
+
+def _select(group: Group, mask: Tensor) -> Group:
+    items, linear_model = mask.nonzero()[:, 0], group.linear_model
+    if linear_model is not None:
+        quadratic = linear_model.quadratic.map(lambda x: x[items])
+        linear_model = LinearModel(quadratic, linear_model.cost[items])
+    engine = group.engine.on(group.engine.problem.select(items))
+    values = group.point.select(items), group.cost[items], group.converged[items]
+    return Group(items, engine, *values, group.curvature, linear_model)
+
+
+def _tracked(group: Group) -> Group:
+    point, cost = track(group.engine, group.point, group.cost, group.converged, group.curvature)
+    return group._replace(point=point, cost=cost)
+
+
+def _anchor(problem: Problem) -> Tensor:
+    """A zero that depends on every source, so that a batch of failures has zero gradients."""
+    sources = [*problem.terms.captured, *problem.tensors().values()]
+    return torch.stack([x.flatten()[:0].sum().to(problem.y) for x in sources]).sum()

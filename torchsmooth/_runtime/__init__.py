@@ -1,0 +1,1 @@
+"""What surrounds a solve: torch's private names and modes, forks, memory limits, warnings."""

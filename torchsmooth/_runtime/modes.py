@@ -1,0 +1,46 @@
+"""The torch modes that the package's own work needs, whatever the caller has switched on."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from . import torch_internals
+from .switches import exact_products
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device, grad: bool) -> Iterator[None]:
+    """Switch off what would round the work, or keep `torch.func` from differentiating it."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(exact_products(device))
+        stack.enter_context(torch_internals.without_saved_tensor_hooks())
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        if is_autocast(device):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        stack.enter_context(torch.set_grad_enabled(grad))
+        yield
+
+
+def is_autocast(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def first_backward(
+    device: torch.device, cotangents: Sequence[Tensor | None]
+) -> contextlib.AbstractContextManager[None]:
+    """For the body of a backward pass that cannot itself be differentiated or vectorised."""
+    if any(map(torch_internals.is_batched, cotangents)):
+        raise RuntimeError(
+            "torchsmooth does not support a vectorised backward pass (vectorize=True, "
+            "is_grads_batched=True or vmap over autograd.grad). Pass vectorize=False, or call "
+            "torch.autograd.grad with retain_graph=True once for each row of the Jacobian."
+        )
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "torchsmooth has first derivatives only: a backward pass with create_graph=True, as a "
+            "second derivative needs, is not supported"
+        )
+    return full_precision(device, grad=False)

@@ -1,1 +1,0 @@
-"""After the solve: the implicit gradient, the posterior, and the result that users get."""

@@ -1,0 +1,295 @@
+"""The Numba source of the sequential solver.
+
+Letters are those of `Quadratic`. V = [S s] holds the Hessian and gradient of the cost from row k
+on, M = I + L' S L = C C', and reduced = [S~ s~] = (I + S Q)^-1 V is what is left of V once row k's
+noise is minimised out. Nothing here allocates or raises, so the code needs no Numba at run time.
+
+`numba_build` may run this file as a script, so it imports nothing from the package.
+"""
+
+import math
+import sys
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba import carray, types
+from numba.extending import intrinsic
+
+Table = Any  # a pointer to int64: sizes, then the addresses of the arrays
+Matrix = Any  # a Numba array of two axes, over memory that the caller owns
+
+FAINT = 1e-4  # `quadratic.FAINT`, which a script cannot import
+_EPSILON = sys.float_info.epsilon
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def compile_to_ir(name: str, size: int, entry: str) -> str:
+    """Optimised LLVM IR of the kernel `name` for states of `size` components, as `entry`."""
+    signature = types.void(types.CPointer(types.int64), types.int64, types.int64, types.int64)
+    loops = {"solve": _solve, "chain": _chain, "filter": _filter}[name]
+
+    def kernel(table: Table, scratch: int, begin: int, end: int) -> None:
+        for item in range(begin, end):
+            loops(table, scratch, item, size)
+
+    compiled = numba.cfunc(signature, **_OPTIONS)(kernel)
+    module = llvm.parse_assembly(compiled.inspect_llvm())
+    for function in module.functions:
+        if function.name == compiled.native_name:
+            function.name = entry
+        elif not function.is_declaration:
+            function.linkage = "internal"
+    builder = llvm.create_pass_builder(
+        llvm.Target.from_default_triple().create_target_machine(),
+        llvm.create_pipeline_tuning_options(),
+    )
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_global_dead_code_eliminate_pass()  # drops the unused links to Numba's runtime
+    passes.run(module, builder)
+    return str(module)
+
+
+@intrinsic
+def _at(_: Any, address: Any, offset: Any) -> Any:
+    """A pointer to the double `offset` places after `address`."""
+    pointer = types.CPointer(types.float64)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.gep(builder.inttoptr(values[0], context.get_value_type(pointer)), values[1:])
+
+    return pointer(types.int64, types.int64), generate
+
+
+@_inner
+def _block(address: int, index: int, rows: int, columns: int) -> Matrix:
+    return carray(_at(address, index * rows * columns), (rows, columns))
+
+
+@_inner
+def _row(table: Table, item: int, k: int, d: int) -> tuple[Matrix, ...]:
+    """F, L, e, W, g of one row, the vectors as columns."""
+    n = item * table[1] + k
+    F, L = _block(table[3], n, d, d), _block(table[4], n if table[2] > 1 else k, d, d)
+    return F, L, _block(table[5], n, d, 1), _block(table[6], n, d, d), _block(table[7], n, d, 1)
+
+
+@_inner
+def _work(scratch: int, index: int, d: int, columns: int) -> Matrix:
+    return carray(_at(scratch, index * d * (d + 1)), (d, columns))
+
+
+@_inner
+def _multiply(
+    out: Matrix, left: Matrix, transposed: bool, right: Matrix, scale: float, keep: bool
+) -> None:
+    """out = scale left right, plus out if `keep`, using the leading square of `left`."""
+    d, columns = out.shape
+    for i in range(d):
+        if not keep:
+            for j in range(columns):
+                out[i, j] = 0.0
+        for k in range(d):
+            factor = scale * (left[k, i] if transposed else left[i, k])
+            if d < 8 or factor != 0.0:  # large matrices are often triangular or sparse
+                for j in range(columns):
+                    out[i, j] += factor * right[k, j]
+
+
+@_inner
+def _copy(out: Matrix, source: Matrix, transposed: bool) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = source[j, i] if transposed else source[i, j]
+
+
+@_inner
+def _mirror(matrix: Matrix) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@_inner
+def _cholesky(matrix: Matrix, semidefinite: bool) -> None:
+    """In place. A pivot that is not positive gives a zero column, or else NaN."""
+    d = len(matrix)
+    for j in range(d):
+        for i in range(j):
+            matrix[i, j] = 0.0
+        for i in range(j, d):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = total
+        failed = 0.0 if semidefinite else math.nan
+        scale = 1.0 / math.sqrt(matrix[j, j]) if matrix[j, j] > 0.0 else failed
+        for i in range(j, d):
+            matrix[i, j] *= scale
+
+
+@_inner
+def _substitute(lower: Matrix, transposed: bool, right: Matrix) -> None:
+    """right = lower^-1 right, or lower^-T right. A zero on the diagonal counts as a one."""
+    d, columns = right.shape
+    for step in range(d):
+        i = d - 1 - step if transposed else step
+        for done in range(step):
+            k = d - 1 - done if transposed else done
+            factor = lower[k, i] if transposed else lower[i, k]
+            if d < 8 or factor != 0.0:
+                for j in range(columns):
+                    right[i, j] -= factor * right[k, j]
+        scale = 1.0 / lower[i, i] if lower[i, i] != 0.0 else 1.0
+        for j in range(columns):
+            right[i, j] *= scale
+
+
+@_inner
+def _factor(C: Matrix, L: Matrix, LS: Matrix) -> None:
+    """C from L and L' S."""
+    d = len(C)
+    _multiply(C, LS, False, L, 1.0, False)
+    for i in range(d):
+        # A pivot that is lost in rounding must not pass for a negative one.
+        C[i, i] = 1.0 + C[i, i] * (1.0 + 2 * d * _EPSILON)
+    _cholesky(C, False)
+
+
+@_inner
+def _backward(table: Table, scratch: int, item: int, d: int) -> float:
+    """Leave each row's `reduced` and C in scratch; return sum log det M."""
+    V, LV = _work(scratch, 0, d, d + 1), _work(scratch, 1, d, d + 1)
+    divisor, gains = _work(scratch, 2, d, d), _work(scratch, 3, d, d + 1)
+    for i in range(d):
+        for j in range(d + 1):
+            V[i, j] = 0.0
+    log_determinant = 0.0
+    for k in range(table[1] - 1, -1, -1):
+        F, L, e, W, g = _row(table, item, k, d)
+        reduced, C = _work(scratch, 8 + 2 * k, d, d + 1), _work(scratch, 9 + 2 * k, d, d)
+        for i in range(d):
+            for j in range(d):
+                V[i, j] += W[i, j]
+            V[i, d] += g[i, 0]
+        _multiply(LV, L, True, V, 1.0, False)
+        _factor(C, L, LV)
+        # `reduced` is L^-T M^-1 L' V, which does not cancel however large S Q is.
+        _copy(gains, LV, False)
+        _substitute(C, False, gains)
+        _substitute(C, True, gains)
+        _copy(reduced, gains, False)
+        _copy(divisor, L, False)
+        for i in range(d):
+            log_determinant += 2.0 * math.log(C[i, i])
+            seen = 0.0
+            for n in range(i, d):
+                seen += LV[i, n] * L[n, i]
+            if abs(L[i, i] * L[i, i] * V[i, i]) <= FAINT * min(abs(seen), 1.0):
+                for n in range(i, d):
+                    divisor[n, i] = 0.0
+                for j in range(d + 1):
+                    total = V[i, j]
+                    for n in range(d):
+                        total -= LV[n, i] * gains[n, j]
+                    reduced[i, j] = total
+        _substitute(divisor, True, reduced)
+        # `reduced` stays as it was solved: made symmetric, it would leak rounding error into the
+        # directions that are measured almost exactly.
+        for i in range(d):
+            LV[i, d] = reduced[i, d]
+            for j in range(d):
+                LV[i, d] -= reduced[i, j] * e[j, 0]
+                LV[i, j] = 0.0
+            for n in range(d):
+                weight = reduced[max(i, n), min(i, n)]
+                for j in range(d):
+                    LV[i, j] += weight * F[n, j]
+        _multiply(V, F, True, LV, 1.0, False)
+        _mirror(V)
+    return log_determinant
+
+
+@_inner
+def _predict(z: Matrix, F: Matrix, previous: Matrix, e: Matrix, first: bool) -> None:
+    for i in range(len(z)):
+        z[i, 0] = -e[i, 0]
+    if not first:
+        _multiply(z, F, False, previous, 1.0, True)
+
+
+@_inner
+def _solve(table: Table, scratch: int, item: int, d: int) -> None:
+    _at(table[10], item)[0] = _backward(table, scratch, item, d)
+    noise = _work(scratch, 0, d, 1)
+    for k in range(table[1]):
+        F, L, e, _, _ = _row(table, item, k, d)
+        n, reduced = item * table[1] + k, _work(scratch, 8 + 2 * k, d, d + 1)
+        dx, costate = _block(table[8], n, d, 1), _block(table[9], n, d, 1)
+        _predict(dx, F, _block(table[8], n - 1, d, 1), e, k == 0)
+        for i in range(d):
+            costate[i, 0] = -reduced[i, d]
+        _multiply(costate, reduced, False, dx, -1.0, True)
+        _multiply(noise, L, True, costate, 1.0, False)
+        _multiply(dx, L, False, noise, 1.0, True)
+
+
+@_inner
+def _add_congruence(out: Matrix, A: Matrix, P: Matrix, first: Matrix, second: Matrix) -> None:
+    """out += A P A', with two matrices to work in."""
+    _multiply(first, A, False, P, 1.0, False)
+    _copy(second, first, True)
+    _multiply(out, A, False, second, 1.0, True)
+    _mirror(out)
+
+
+@_inner
+def _chain(table: Table, scratch: int, item: int, d: int) -> None:
+    _at(table[12], item)[0] = _backward(table, scratch, item, d)
+    first, second = _work(scratch, 0, d, d), _work(scratch, 1, d, d)
+    for k in range(table[1]):
+        F, L, _, _, _ = _row(table, item, k, d)
+        n = item * table[1] + k
+        gain, root = _block(table[8], n, d, d), _block(table[9], n, d, d)
+        precision, cov = _block(table[10], n, d, d), _block(table[11], n, d, d)
+        _copy(precision, _work(scratch, 8 + 2 * k, d, d + 1), False)
+        _multiply(first, precision, False, F, 1.0, False)
+        _multiply(second, L, True, first, 1.0, False)
+        _copy(gain, F, False)
+        _multiply(gain, L, False, second, -1.0, True)
+        _copy(first, L, True)
+        _substitute(_work(scratch, 9 + 2 * k, d, d), False, first)
+        _copy(root, first, True)
+        _multiply(cov, root, False, first, 1.0, False)
+        if k > 0:
+            _add_congruence(cov, gain, _block(table[11], n - 1, d, d), first, second)
+
+
+@_inner
+def _filter(table: Table, scratch: int, item: int, d: int) -> None:
+    """Here the root of the predicted covariance takes the place of L in M."""
+    first, second = _work(scratch, 0, d, d), _work(scratch, 1, d, d)
+    root, slope = _work(scratch, 2, d, d), _work(scratch, 3, d, 1)
+    for k in range(table[1]):
+        F, L, e, W, g = _row(table, item, k, d)
+        n = item * table[1] + k
+        dx, cov = _block(table[8], n, d, 1), _block(table[9], n, d, d)
+        _predict(dx, F, _block(table[8], n - 1, d, 1), e, k == 0)
+        _copy(first, L, True)
+        _multiply(root, L, False, first, 1.0, False)
+        if k > 0:
+            _add_congruence(root, F, _block(table[9], n - 1, d, d), first, second)
+        _cholesky(root, True)
+        _multiply(first, root, True, W, 1.0, False)
+        _factor(second, root, first)
+        _copy(first, root, True)
+        _substitute(second, False, first)
+        _multiply(cov, first, True, first, 1.0, False)
+        _copy(slope, g, False)
+        _multiply(slope, W, False, dx, 1.0, True)
+        _multiply(dx, cov, False, slope, -1.0, True)
+
+
+if __name__ == "__main__":
+    sys.stdout.buffer.write(compile_to_ir(sys.argv[1], int(sys.argv[2]), sys.argv[3]).encode())
