@@ -8,7 +8,7 @@ import torch
 from .._engines.route import choose_route
 from .._inputs.arrays import Data
 from .._minimize.history import Record
-from .._minimize.methods import METHODS
+from .._minimize.methods import method_for
 from .._minimize.multistart import Settings
 from .._minimize.solve import Callback, solve
 from .._model.model import StateSpaceModel
@@ -97,7 +97,7 @@ def find_solution(
         options.check_against(call.problem, has_init=call.init is not None)
         route = choose_route(call.problem, options.solver, options.compile)
         limits = options.starts, options.max_iterations, options.tolerance
-        settings = Settings(METHODS[options.method], *limits, call.dtype)
+        settings = Settings(method_for(options.method, call.problem), *limits, call.dtype)
         with torch.no_grad(), _observer(options) as callback:
             outcome = solve(route.engine, call.init, settings, call.batch_shape, callback)
         return make_solution(route, outcome, call.batch_shape, call.dtype, options.method)

@@ -18,6 +18,8 @@ from .adapter import Adapter
 from .module_state import ModuleState, Rebinding
 from .recorder import Capture, Recorder, identical
 
+_MOST_PLAIN_WEIGHTS = 256
+
 
 @dataclasses.dataclass(eq=False)
 class Computation:
@@ -42,6 +44,7 @@ class _Recording(NamedTuple):
     rebindings: list[Rebinding]
     needs_adapter: bool
     custom_backward: bool
+    multiplies: bool
 
 
 class CapturedFunction:
@@ -114,6 +117,13 @@ class CapturedFunction:
         twin._replacements = replacements  # noqa: SLF001 (a copy of this very object)
         return twin
 
+    @functools.cached_property
+    def is_network(self) -> bool:
+        """Whether it multiplies by matrices, with far more weights than a linear function has."""
+        linear = sum(x.numel() for x in self.example) * self.output.numel()
+        weights = sum(x.numel() for x in self.captured if x.ndim > 1)
+        return self._recording.multiplies and weights > _MOST_PLAIN_WEIGHTS + linear
+
     def requires_grad(self) -> bool:
         return self.computation.opaque or any(
             x.requires_grad for x in (*self.captured, *self.fixed)
@@ -181,7 +191,7 @@ class CapturedFunction:
         origin: Any = getattr(self.function, "__code__", type(self.function))
         setting = torch.get_default_dtype(), output.dtype, *(x.shape for x in example)
         tape = (origin, setting, ending, *recorder.tape)
-        flags = recorder.needs_adapter, recorder.custom_backward
+        flags = recorder.needs_adapter, recorder.custom_backward, recorder.multiplies
         return _Recording(tape, output, recorder.captures, written, rebindings, *flags)
 
     def _adopt(self, recording: _Recording) -> None:

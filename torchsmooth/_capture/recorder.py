@@ -1,5 +1,6 @@
 """Write down what a user's function computes, in one run of it."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,11 @@ from torch import Tensor
 from .._runtime import torch_internals
 from .adapter import Adapter, is_special, role, substitute
 from .faults import DIFFERENTIATES, DRAWS
+
+_PRODUCTS = (  # how their names begin
+    *("linear", "bilinear", "matmul", "rmatmul", "mm", "mv", "bmm", "addmm", "addmv", "einsum"),
+    *("tensordot", "conv", "rnn", "gru", "lstm", "multi_head"),
+)
 
 
 class Capture(NamedTuple):
@@ -38,6 +44,7 @@ class Recorder(Adapter):
         self.captures: list[Capture] = []
         self.needs_adapter = bool(replacements)
         self.custom_backward = False  # whether a derivative is Python code that no tape shows
+        self.multiplies = False  # whether it takes a matrix product
         self._seen = list(arguments)  # keeps the ids taken
         self._slots = {id(tensor): (i,) for i, tensor in enumerate(arguments)}
 
@@ -49,6 +56,7 @@ class Recorder(Adapter):
         if kind == "differentiates" and not torch_internals.inside_transform():
             raise RuntimeError(DIFFERENTIATES)
         self.custom_backward |= kind == "hooks" or torch_internals.inside_custom_function()
+        self.multiplies |= is_product(func)
         if not self.needs_adapter and is_special(func):
             checks = torch_internals.is_distribution_check(func)
             self.needs_adapter = checks or substitute(func, args) is not None
@@ -97,6 +105,11 @@ class Recorder(Adapter):
         if tensor.is_floating_point() or tensor.is_meta:
             return "captured", tensor.shape
         return tensor.dtype, tensor.shape, tuple(before.to_dense().flatten().tolist())
+
+
+@functools.lru_cache(maxsize=2048)
+def is_product(func: Any) -> bool:
+    return getattr(func, "__name__", "").strip("_").startswith(_PRODUCTS)
 
 
 def identical(a: Tensor, b: Tensor) -> bool:

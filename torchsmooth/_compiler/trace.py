@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .._runtime import torch_internals
 from .._runtime.torch_internals import Arguments, Keywords, Operation
+from .._runtime.trees import leaves, map_tensors
 from .algebra import zeros
 from .expression import (
     TRUTHS,
@@ -167,7 +168,7 @@ class _Tracer:
         fills = name.removeprefix("new_").removesuffix("_like") in FILLS and "out" not in kwargs
         if fills or name == "lift_fresh":  # which announces a tensor built from Python numbers
             return self.mark_constant(operation(*args, **kwargs))
-        traced = any(map(self._is_traced, _tensors((args, kwargs))))
+        traced = any(map(self._is_traced, leaves((args, kwargs))))
         if not traced and name in ("_local_scalar_dense", "detach"):
             return operation(*args, **kwargs)  # a Python number is the caller's to watch
         self.require_known((args, kwargs))
@@ -176,7 +177,7 @@ class _Tracer:
         if operation.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in operation.tags:
             result = operation(*args, **kwargs)
             if all(map(self._is_traced, _stored(result))):
-                if any(part.dtype != args[0].dtype for part in _tensors(result)):
+                if any(part.dtype != args[0].dtype for part in leaves(result)):
                     raise LoweringError("it reinterprets a tensor's bits")
                 return result
             # `contiguous`, `reshape` and `to` count as views, but copy when they have to.
@@ -198,7 +199,7 @@ class _Tracer:
     ) -> Array:
         if name in ("_to_copy", "convert_element_type"):
             return self.read(args[0])
-        if name.startswith("bitwise_") and all(x.dtype == torch.bool for x in _tensors(args)):
+        if name.startswith("bitwise_") and all(x.dtype == torch.bool for x in leaves(args)):
             name = name.replace("bitwise_", "logical_")
         if name in ("index_put", "index_add", "scatter_add", "scatter", "_index_put_impl"):
             return self._scatter(operation, name, args, kwargs)
@@ -207,18 +208,18 @@ class _Tracer:
         if name not in ARITHMETIC:
             return NotImplemented
         if name in PRODUCTS:  # refuse a wide layer before unrolling it
-            left, right = _tensors(args)[-2:]
+            left, right = leaves(args)[-2:]
             self.graph.reserve(left.numel() * (right.shape[-1] if right.ndim > 1 else 1))
         elif name in ("linalg_cholesky_ex", "linalg_solve_triangular"):
-            self.graph.reserve(_tensors(args)[-1].numel() * args[0].shape[-1] // 3)
+            self.graph.reserve(leaves(args)[-1].numel() * args[0].shape[-1] // 3)
         with np.errstate(all="ignore"):
-            return ARITHMETIC[name](*_map(self.read, args), **_map(self.read, kwargs))
+            return ARITHMETIC[name](*map_tensors(self.read, args), **map_tensors(self.read, kwargs))
 
     def _copy(self, operation: Operation, name: str, args: Arguments, kwargs: Keywords) -> Array:
         """Run the operation on the numbers of the entries; number 0 is the constant zero."""
         data = args[:2] if name == "copy" or name.endswith("_scatter") else args[:1]
         rest = args[len(data) :]
-        if any(self._is_traced(x) for x in _tensors((rest, kwargs))):
+        if any(self._is_traced(x) for x in leaves((rest, kwargs))):
             return self._look_up(*args) if name == "index" else NotImplemented
         scalars = [0.0]
 
@@ -227,7 +228,7 @@ class _Tracer:
             numbers = torch.arange(len(scalars) - tensor.numel(), len(scalars), device="cpu")
             return numbers.view(tensor.shape)
 
-        numbers = operation(*_map(number, data), *rest, **kwargs)
+        numbers = operation(*map_tensors(number, data), *rest, **kwargs)
         return array([scalars[i] for i in numbers.flatten().tolist()]).reshape(numbers.shape)
 
     def _look_up(self, table: Tensor, indices: list[Tensor | None]) -> Array:
@@ -245,7 +246,7 @@ class _Tracer:
         """Writes at constant indices, found by where the operation sends each source entry."""
         at = 2 if "put" in name else 3
         target, source = args[0], args[at]
-        if "reduce" in kwargs or any(self._is_traced(x) for x in _tensors(args[1:at])):
+        if "reduce" in kwargs or any(self._is_traced(x) for x in leaves(args[1:at])):
             return NotImplemented
         if not isinstance(source, Tensor):
             operation, source = torch.scatter, target.new_full(args[2].shape, source)
@@ -283,7 +284,7 @@ def _address(tensor: Tensor) -> int:
 
 def _stored(tree: object) -> list[Tensor]:
     """The tensors that hold any values."""
-    tensors = _tensors(tree)
+    tensors = leaves(tree)
     if any(x.layout != torch.strided for x in tensors):
         raise LoweringError("it uses a sparse tensor")
     return [x for x in tensors if _has_values(x)]
@@ -299,17 +300,3 @@ def _positions(tensor: Tensor) -> Any:
     for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
         positions = positions[..., None] + stride * np.arange(size)
     return positions
-
-
-def _map(function: Callable[[Tensor], Any], tree: object) -> Any:
-    if isinstance(tree, Tensor):
-        return function(tree)
-    if isinstance(tree, dict):
-        return {key: _map(function, value) for key, value in tree.items()}
-    return [_map(function, x) for x in tree] if isinstance(tree, list | tuple) else tree
-
-
-def _tensors(tree: object) -> list[Tensor]:
-    found: list[Tensor] = []
-    _map(found.append, tree)
-    return found

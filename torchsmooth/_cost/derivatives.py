@@ -23,6 +23,11 @@ def pull_back(function: Rowwise, x: Tensor, weights: Tensor) -> tuple[Tensor, Te
     return value, pull(weights)[0]
 
 
+def elementwise_derivative(function: Rowwise, x: Tensor) -> Tensor:
+    """For a function whose entry i depends on entry i of x alone."""
+    return pull_back(function, x, torch.ones_like(x))[1]
+
+
 def jacobian(function: Rowwise, x: Tensor) -> tuple[Tensor, Tensor]:
     """The value (N, n) and the Jacobian (N, n, d)."""
     value, pull = vjp(function, x)

@@ -21,6 +21,11 @@ class Gaussian(Penalty):
     def weight(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
         return torch.ones_like(residual)
 
+    second_derivative = weight
+
+    def slope(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
+        return residual
+
     def log_normaliser(self, y: Tensor, numbers: Tensor) -> Tensor:
         return torch.where(y.isnan(), 0, _LOG_ROOT_TWO_PI - numbers[:, 0].log())
 

@@ -30,7 +30,7 @@ class Observation(Term):
         return {"prediction": self._observe(x, inputs)}
 
     def cost(self, x: Tensor, inputs: Tensor, y: Tensor, noise_numbers: Tensor) -> Share:
-        residual = self._residual(inputs, y, noise_numbers)(x)
+        residual = self.residual_function(inputs, y, noise_numbers)(x)
         return {"loss": self.penalty.loss(residual, y, noise_numbers).sum(-1)}
 
     def gauss_newton(self, x: Tensor, inputs: Tensor, y: Tensor, noise_numbers: Tensor) -> Share:
@@ -40,7 +40,7 @@ class Observation(Term):
         return {
             "gradient": (slope.unsqueeze(-1) * jacobian).sum(1),
             "curvature": jacobian.mT @ (weight.unsqueeze(-1) * jacobian),
-            "rounding": self._rounding(residual, y, noise_numbers),
+            "rounding": self.rounding(residual, y, noise_numbers),
         }
 
     def newton(self, x: Tensor, inputs: Tensor, y: Tensor, noise_numbers: Tensor) -> Share:
@@ -50,7 +50,7 @@ class Observation(Term):
         return {
             "gradient": gradient,
             "curvature": derivatives.pull_basis(pull, x)[0],
-            "rounding": self._rounding(residual, y, noise_numbers),
+            "rounding": self.rounding(residual, y, noise_numbers),
         }
 
     def missed(
@@ -63,7 +63,9 @@ class Observation(Term):
         noise_numbers: Tensor,
     ) -> Share:
         residual, jacobian = self._linearised(origin, inputs, y, noise_numbers)
-        error = self._residual(inputs, y, noise_numbers)(x) - residual - times(jacobian, change)
+        error = (
+            self.residual_function(inputs, y, noise_numbers)(x) - residual - times(jacobian, change)
+        )
         weight = self.penalty.weight(residual, y, noise_numbers)
         return {"gradient": times(jacobian.mT, weight * error)}
 
@@ -88,24 +90,26 @@ class Observation(Term):
     def _observe(self, x: Tensor, inputs: Tensor) -> Tensor:
         return self.function(x, inputs).reshape(len(x), self.function.output.numel())
 
-    def _residual(self, inputs: Tensor, y: Tensor, numbers: Tensor) -> derivatives.Rowwise:
+    def residual_function(self, inputs: Tensor, y: Tensor, numbers: Tensor) -> derivatives.Rowwise:
+        """From the states (N, d) to the penalty's residual (N, m)."""
         return lambda x: self.penalty.residual(self._observe(x, inputs), y, numbers)
 
     def _linearised(
         self, x: Tensor, inputs: Tensor, y: Tensor, numbers: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The residual and its Jacobian (N, m, d), whose rows are zero where y is missing."""
-        residual, jacobian = derivatives.jacobian(self._residual(inputs, y, numbers), x)
+        residual, jacobian = derivatives.jacobian(self.residual_function(inputs, y, numbers), x)
         return residual, torch.where(y.isnan().unsqueeze(-1), 0, jacobian)
 
     def _gradient(
         self, x: Tensor, inputs: Tensor, y: Tensor, numbers: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The gradient (N, d) of the loss, and the residual."""
-        residual, pull = derivatives.vjp(self._residual(inputs, y, numbers), x)
+        residual, pull = derivatives.vjp(self.residual_function(inputs, y, numbers), x)
         return pull(self.penalty.slope(residual, y, numbers))[0], residual
 
-    def _rounding(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
+    def rounding(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
+        """The share of that name."""
         residual, y, numbers = residual.detach(), y.detach(), numbers.detach()
         in_residual, in_loss = self.penalty.magnitudes(residual, y, numbers)
         second = 0.5 * self.penalty.weight(residual, y, numbers) * in_residual.square()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
+from .derivatives import elementwise_derivative
 from .manifold import Manifold
 
 
@@ -39,6 +40,10 @@ class Penalty(abc.ABC):
     def slope(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
         """The first derivative of `loss`; by default `weight` is the reweighting weight."""
         return self.weight(residual, y, numbers) * residual
+
+    def second_derivative(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
+        """That of `loss`, which may be negative."""
+        return elementwise_derivative(lambda r: self.slope(r, y, numbers), residual)
 
     def magnitudes(self, residual: Tensor, y: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
         """The sizes of the numbers that cancel in the residual and in the loss."""

@@ -44,6 +44,11 @@ class Terms(NamedTuple):
         return [tensor for function in self.functions for tensor in function.captured]
 
     @property
+    def has_network(self) -> bool:
+        """Whether the time goes into a network's layers, and not into scalar formulas."""
+        return self.transition.dynamics.is_network or self.observation.function.is_network
+
+    @property
     def computation(self) -> Hashable:
         return tuple(term.computation for term in self)
 

@@ -57,6 +57,29 @@ class Inspector(Protocol):
         """The Gauss-Newton model with each observation expanded around its row's prediction."""
 
 
+class NewtonModel:
+    """The exact quadratic model of the items in `mask` (B,). This one expands it anew each time."""
+
+    def __init__(self, engine: Engine, point: Point, mask: Tensor) -> None:
+        self._engine, self._point, self.mask = engine, point, mask
+
+    def propose(self, mask: Tensor, into: Step, damping: Tensor) -> None:
+        """`Engine.propose`, for some of its items."""
+        self._engine.propose(self._point, mask, "newton", into, damping)
+
+    def stiffness(self, mask: Tensor) -> Tensor:
+        """(n, d): the mean size of W's diagonal over the rows of those n of its items."""
+        found = []
+        for items, part in self._engine.parts(mask):
+            curvature = part.inspect.linearise(self._point.select(items), "newton").curvature
+            found.append(mean_diagonal(curvature, part.problem))
+        return torch.cat(found)
+
+
+def mean_diagonal(curvature: Tensor, problem: Problem) -> Tensor:
+    return curvature.diagonal(0, -2, -1).abs().sum(1) / problem.lengths
+
+
 class Engine(abc.ABC):
     """Does the arithmetic of a solve on one problem. It decides nothing, and keeps no iterate.
 
@@ -83,7 +106,11 @@ class Engine(abc.ABC):
         into: Step,
         damping: Tensor | None = None,
     ) -> Step:
-        """Fill in the minimiser of the quadratic model, with `damping` (B,) on W's diagonal."""
+        """Fill in the minimiser of the quadratic model, with `damping` (B, d or 1) added to W."""
+
+    def newton_models(self, point: Point, mask: Tensor) -> Iterator[NewtonModel]:
+        """Models that cover the masked items, for trying several dampings at one point."""
+        yield NewtonModel(self, point, mask)
 
     @abc.abstractmethod
     def measure(

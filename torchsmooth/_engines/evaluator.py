@@ -1,5 +1,9 @@
 """Put questions to terms on many rows, with tensor operations."""
 
+import functools
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,8 +11,9 @@ from .._compiler.row_map import pieces
 from .._cost.term import Question, Share, Term
 from .._cost.terms import Terms, call
 
-_CPU_ENTRIES = 2**18  # states times components at once: intermediates stay bounded, and in cache
+_CPU_ENTRIES = 2**18  # of one argument at once: intermediates stay bounded, and in cache
 _DEVICE_ENTRIES = 2**22
+_FEWEST_ROWS = 32  # in a piece, or the weights would be read too often
 _MISSING_RULE = ("not implemented", "unsupported")
 
 
@@ -24,9 +29,12 @@ class Evaluator:
 
     def __call__(self, term: Term, question: Question, rows: list[Tensor]) -> Share:
         try:
-            return (
-                _in_pieces(term, question, rows) if term.functions else call(term, question, rows)
-            )
+            if not term.functions:
+                return call(term, question, rows)
+            x = rows[0]
+            entries = max(math.prod(row.shape[1:]) for row in rows if len(row) == len(x))
+            piece = (_CPU_ENTRIES if x.is_cpu else _DEVICE_ENTRIES) // entries
+            return in_pieces(functools.partial(term.formula(question), term), piece, rows)
         except RuntimeError as error:
             if not any(sign in str(error) for sign in _MISSING_RULE):
                 raise
@@ -37,10 +45,10 @@ class Evaluator:
             ) from error
 
 
-def _in_pieces(term: Term, question: Question, rows: list[Tensor]) -> Share:
-    x = rows[0]
-    piece = max(1, (_CPU_ENTRIES if x.is_cpu else _DEVICE_ENTRIES) // x.shape[1])
-    if len(x) <= piece:
-        return call(term, question, rows)
-    shares = [call(term, question, some) for some in pieces(piece, *rows)]
+def in_pieces(answer: Callable[..., Share], piece: int, rows: list[Tensor]) -> Share:
+    """`answer(*rows)`, for about `piece` rows at a time."""
+    count = -(-len(rows[0]) // max(piece, _FEWEST_ROWS))
+    if count <= 1:
+        return answer(*rows)
+    shares = [answer(*some) for some in pieces(-(-len(rows[0]) // count), *rows)]
     return {name: torch.cat([share[name] for share in shares]) for name in shares[0]}

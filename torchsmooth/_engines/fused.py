@@ -43,7 +43,9 @@ class FusedEngine(Engine):
         into: Step,
         damping: Tensor | None = None,
     ) -> Step:
-        given = {} if damping is None else {"damping": damping}
+        given, size = {}, self.problem.shape[2]
+        if damping is not None:
+            given["damping"] = damping.expand(-1, size).unsqueeze(1).contiguous()
         self._run((sweeps.propose, curvature), mask, point, into, **given)
         return into
 
@@ -123,7 +125,7 @@ class FusedEngine(Engine):
         problem, backend = self.problem, self.evaluate.store.backend
         arrays = {name: getattr(problem, name).contiguous() for name in _BY_ITEM + _OFTEN_SHARED}
         arrays["lengths"] = problem.lengths.to(backend.dtype)
-        arrays["damping"] = problem.y.new_zeros(1)
+        arrays["damping"] = problem.y.new_zeros(1, 1, problem.shape[2])
         arrays["constants"] = self.evaluate.traced.constants
         return {name: backend.bind(x) for name, x in arrays.items()}
 

@@ -82,7 +82,7 @@ class KernelRow:
         return sweep.sum(where(self.live, term, 0.0))
 
     def damping(self) -> Array:
-        return diag(array([self.loops.load("damping")] * self.size))
+        return diag(self.vector("damping"))
 
     def _ask(self, term: Term, question: Question, given: Answers) -> tuple[Answers, Answers]:
         """The term's answer, and what it has read."""

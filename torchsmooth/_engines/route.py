@@ -16,6 +16,7 @@ from .compiled import CompiledEvaluator
 from .engine import Engine
 from .evaluator import Evaluator
 from .fused import FusedEngine
+from .layerwise import LayerwiseEvaluator
 from .tensor import TensorEngine
 
 SOLVERS: dict[str, Solver] = {"sequential": sequential, "parallel": parallel, "dense": dense}
@@ -50,7 +51,8 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
     if solver == "auto":  # the parallel solver has nothing to compile
         large = count * steps >= _WORTH_COMPILING
         solver = "sequential" if problem.y.is_cpu and large else "parallel"
-    engine = TensorEngine(problem, Evaluator(problem.terms), SOLVERS[solver])
+    evaluate = (LayerwiseEvaluator if problem.terms.has_network else Evaluator)(problem.terms)
+    engine = TensorEngine(problem, evaluate, SOLVERS[solver])
     return Route(engine, f"tensor path{note}, {solver} solver")
 
 

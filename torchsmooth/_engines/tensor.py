@@ -1,6 +1,7 @@
 """The engine for any device and any size: evaluate all rows at once, then call a solver."""
 
 import functools
+from collections.abc import Iterator
 from typing import Self
 
 import torch
@@ -13,9 +14,10 @@ from .._solvers import conditions
 from .._solvers.linalg import diagonal, inverse_root, symmetric, times
 from .._solvers.quadratic import Minimiser, Quadratic
 from . import row_formulas
-from .engine import REFINEMENTS, Adjoint, Engine
+from .engine import REFINEMENTS, Adjoint, Engine, NewtonModel, mean_diagonal
 from .filtering import windowed_filter
-from .point import Measurement, Point, Step
+from .point import Items, Measurement, Point, Step
+from .stepwise_filter import stepwise_filter
 
 
 class TensorEngine(Engine):
@@ -35,14 +37,30 @@ class TensorEngine(Engine):
     ) -> Step:
         for items, part in self.parts(mask):
             own = point.select(items)
-            quadratic, rounding = part.expand(own, curvature)
-            if damping is not None:
-                damped = damping[items, None] * part.problem.live
-                diagonal(quadratic.curvature).add_(damped.unsqueeze(-1))
-            solution = self._solve_from(quadratic, own.costate)
-            into.change[items], into.costate[items] = solution.change, solution.costate
-            into.summary[items, 0] = part.summarise(quadratic, solution, own.x, rounding)
+            shift = None if damping is None else damping[items]
+            part.fill(into, items, own, *part.expand(own, curvature), shift)
         return into
+
+    def newton_models(self, point: Point, mask: Tensor) -> Iterator[NewtonModel]:
+        for items, part in self.parts(mask):
+            yield _KeptModel(part, point, mask, items)
+
+    def fill(
+        self,
+        into: Step,
+        items: Items,
+        point: Point,
+        quadratic: Quadratic,
+        rounding: Tensor,
+        damping: Tensor | None,
+    ) -> None:
+        """`propose`, given what `expand` returns; this engine's items are `items` of the step."""
+        if damping is not None:
+            quadratic = quadratic._replace(curvature=quadratic.curvature.clone())
+            diagonal(quadratic.curvature).add_(damping[:, None] * self.problem.live[..., None])
+        solution = self._solve_from(quadratic, point.costate)
+        into.change[items], into.costate[items] = solution.change, solution.costate
+        into.summary[items, 0] = self.summarise(quadratic, solution, point.x, rounding)
 
     def measure(
         self, point: Point, mask: Tensor, step: Step | None = None, step_size: Tensor | None = None
@@ -104,6 +122,9 @@ class TensorEngine(Engine):
         def linear_filter(window: Problem, guess: Tensor) -> tuple[Tensor, Tensor]:
             return self.solver.filter(self.on(window).linearise_like_filter(guess))
 
+        if rough and self.problem.terms.has_network:
+            mean = stepwise_filter(self.problem, self.evaluate)
+            return mean, mean.new_empty(0)
         problems = [part.problem for _, part in self.parts()] or [self.problem]
         found = [windowed_filter(problem, linear_filter, rough) for problem in problems]
         mean, cov = map(torch.cat, zip(*found, strict=True))
@@ -208,6 +229,26 @@ class TensorEngine(Engine):
             change = torch.where(doubtful, change + better.change, change)
             costate = torch.where(doubtful, better.costate, costate)
         return change, costate, definite
+
+
+class _KeptModel(NewtonModel):
+    """Expands the terms once. `part` is the engine of `items` alone."""
+
+    def __init__(self, part: TensorEngine, point: Point, mask: Tensor, items: Items) -> None:
+        self.mask = torch.zeros_like(mask)
+        self.mask[items] = True
+        self._part, self._own = part, point.select(items)
+        self._items = torch.arange(len(mask), device=mask.device)[items]
+        self._quadratic, self._rounding = part.expand(self._own, "newton")
+
+    def propose(self, mask: Tensor, into: Step, damping: Tensor) -> None:
+        for some, engine in self._part.parts(mask[self._items]):
+            items = self._items[some]
+            own = self._own.select(some), self._quadratic.select(some), self._rounding[some]
+            engine.fill(into, items, *own, damping[items])
+
+    def stiffness(self, mask: Tensor) -> Tensor:
+        return mean_diagonal(self._quadratic.curvature, self._part.problem)[mask[self._items]]
 
 
 def link_gradient(jacobian: Tensor, costate: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ class Hybrid(Direction):
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
         engine, point, cost = iterate.engine, iterate.point, iterate.cost
         if iterate.number == 0 and not self._linear:
-            self._fast_below = _much_lower(cost)
+            self._fast_below = much_lower(cost)
             step = engine.propose(point, mask, "gauss_newton", iterate.step.blank())
             return Proposal(mask, step, iterate.is_newton & ~mask)
         newton = slow = mask if self._linear else mask & (cost >= self._fast_below)
@@ -87,7 +87,7 @@ class Hybrid(Direction):
         is_newton = newton & descends(step)
         fallback = mask ^ is_newton
         engine.propose(point, fallback, "gauss_newton", step)
-        memory = [_much_lower(cost), slow & fallback, is_newton]
+        memory = [much_lower(cost), slow & fallback, is_newton]
         if mask is not iterate.active:  # a second proposal for some must not affect the others
             before = self._fast_below, self._indefinite, iterate.is_newton
             memory = [new.where(mask, old) for new, old in zip(memory, before, strict=True)]
@@ -98,7 +98,8 @@ class Hybrid(Direction):
         return iterate.is_newton
 
 
-def _much_lower(cost: Tensor) -> Tensor:
+def much_lower(cost: Tensor) -> Tensor:
+    """A cost below this shows that Gauss-Newton is still doing well."""
     return torch.sub(cost, cost.abs(), alpha=0.2)
 
 
@@ -111,4 +112,4 @@ def _damped(
         point = point._replace(costate=torch.empty_like(point.costate))
         for items, part in engine.parts(mask):
             point.costate[items] = part.inspect.plain_costate(point.x[items])
-    return engine.propose(point, mask, curvature, into, damping)
+    return engine.propose(point, mask, curvature, into, damping[:, None])

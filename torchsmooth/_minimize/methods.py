@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+from .._cost.problem import Problem
 from . import classical, directions
-from .searches import CurvedSearch, FullStep, LineSearch, Search, TrustRegion
+from .searches import CurvedSearch, FullStep, LineSearch, Search, SeldomCurvedSearch, TrustRegion
+from .shifts import ShiftedNewton
 
 
 class Method(NamedTuple):
@@ -21,3 +23,9 @@ METHODS = {
     "eks": Method(classical.ExtendedSmoother, FullStep),
     "ipls": Method(classical.PosteriorLinearisation, FullStep),
 }
+_AUTO_FOR_NETWORKS = Method(ShiftedNewton, SeldomCurvedSearch)
+
+
+def method_for(name: str, problem: Problem) -> Method:
+    """What a name of `METHODS` means for this model. It is the same for every item and path."""
+    return _AUTO_FOR_NETWORKS if name == "auto" and problem.terms.has_network else METHODS[name]

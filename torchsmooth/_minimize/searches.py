@@ -13,6 +13,7 @@ from .merit import Merit
 
 _MOST_TRIALS = 60
 _SHARE = 1e-4  # of the predicted decrease, that has to come true
+_FAR = 20  # times the predicted decrease: a rise that only a narrow valley explains
 _TINY_STEP = 1e-3
 _MOST_TINY_STEPS = 5  # in a row: the iterate is creeping towards a kink or a pole
 
@@ -50,10 +51,11 @@ class LineSearch(Search):
             self._tiny_steps = self._zeros
             return Decision(step_size, active, cost)
 
-        path, failed = self._path(iterate, pending), torch.zeros_like(active)
+        curved, failed = self._bends(pending, gain, decrease), torch.zeros_like(active)
+        path = None if curved is None else _BentPath(iterate, curved, pending)
         for trial in range(1, _MOST_TRIALS):
-            if trial > 1 or path is None:
-                step_size = torch.where(pending, _shrunk(step_size, decrease, gain), step_size)
+            shrinks = pending if trial > 1 or curved is None else pending & ~curved
+            step_size = torch.where(shrinks, _shrunk(step_size, decrease, gain), step_size)
             step = step if path is None else path.at(step_size)
             if (tiny := pending & (step_size < _TINY_STEP)).any():
                 failed |= tiny & (step_size * decrease < rounding)
@@ -76,8 +78,8 @@ class LineSearch(Search):
         # Where the cost cannot resolve the decrease, trust the derivatives.
         return torch.where(decrease <= rounding, -rounding, _SHARE * step_size * decrease)
 
-    def _path(self, iterate: Iterate, pending: Tensor) -> "_BentPath | None":
-        """Where to search once the whole step has failed, if not along a straight line."""
+    def _bends(self, failed: Tensor, gain: Tensor, decrease: Tensor) -> Tensor | None:
+        """Of the items whose whole step has failed, those that leave the straight line, if any."""
         return None
 
 
@@ -88,11 +90,13 @@ def _shrunk(step_size: Tensor, decrease: Tensor, gain: Tensor) -> Tensor:
 
 
 class _BentPath:
-    """The changes step_size * change + step_size^2 * bend, for the items in `pending`."""
+    """The changes step_size * change + step_size^2 * bend, for the `curved` items of `pending`."""
 
-    def __init__(self, iterate: Iterate, pending: Tensor) -> None:
-        self._step, self.items = iterate.step.redirected(), pending.nonzero()[:, 0]
-        bend = iterate.engine.bend(iterate.point, pending, iterate.step)
+    def __init__(self, iterate: Iterate, curved: Tensor, pending: Tensor) -> None:
+        self._step, self.items = iterate.step.redirected(), curved.nonzero()[:, 0]
+        if curved is not pending:
+            self._step.change[pending] = iterate.step.change[pending]
+        bend = iterate.engine.bend(iterate.point, curved, iterate.step)
         usable = bend.sum((1, 2), keepdim=True).isfinite()
         self._straight, self._bend = iterate.step.change[self.items], torch.where(usable, bend, 0)
         lengths = self._straight.square().sum(1) / self._bend.square().sum(1)
@@ -115,8 +119,16 @@ class CurvedSearch(LineSearch):
     soon leaves. The bend undoes the error at the end of the step, at the price of a sweep.
     """
 
-    def _path(self, iterate: Iterate, pending: Tensor) -> _BentPath:
-        return _BentPath(iterate, pending)
+    def _bends(self, failed: Tensor, gain: Tensor, decrease: Tensor) -> Tensor | None:
+        return failed
+
+
+class SeldomCurvedSearch(LineSearch):
+    """Bends only a step that has failed by far, since a network's bend costs two iterations."""
+
+    def _bends(self, failed: Tensor, gain: Tensor, decrease: Tensor) -> Tensor | None:
+        curved = failed & (gain < -_FAR * decrease)
+        return curved if curved.any() else None
 
 
 class FullStep(LineSearch):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._engines.engine import Engine
+from .._engines.point import Items
 from .._solvers.linalg import times
 from .loop import Loop
 from .methods import METHODS
@@ -65,11 +66,20 @@ def _first(engine: Engine) -> Tensor:
     for items, part in engine.parts(doubtful):
         eased = (ease(part, x[items]) for ease in (with_exact_dynamics, with_softer_measurements))
         reserves = [_judged(part, other) for other in eased if other is not None]
-        reserves += [_follow(part, recipe) for recipe in _RESERVES]
-        for other, other_cost in reserves:
-            x[items] = torch.where((other_cost < cost[items])[:, None, None], other, x[items])
-            cost[items] = torch.minimum(other_cost, cost[items])
+        _keep_best(x, cost, items, reserves)
+    if engine.problem.terms.has_network and doubtful.any():
+        # A network in training fits nowhere, and each reserve costs as much as the solve. So only
+        # a filter that has lost its way gets them: one that is worse than not moving at all.
+        doubtful &= ~(cost < _judged(engine, _prior_mean(engine))[1])
+    for items, part in engine.parts(doubtful):
+        _keep_best(x, cost, items, [_follow(part, recipe) for recipe in _RESERVES])
     return x
+
+
+def _keep_best(x: Tensor, cost: Tensor, items: Items, others: list[tuple[Tensor, Tensor]]) -> None:
+    for other, other_cost in others:
+        x[items] = torch.where((other_cost < cost[items])[:, None, None], other, x[items])
+        cost[items] = torch.minimum(other_cost, cost[items])
 
 
 def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:

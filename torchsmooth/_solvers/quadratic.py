@@ -55,6 +55,10 @@ class Quadratic(NamedTuple):
             jacobian, root, residual, curvature, gradient, self.constrained, conditions
         )
 
+    def select(self, items: Tensor | slice) -> "Quadratic":
+        """The problem of these items. A root that all share stays shared."""
+        return self.map(lambda x: x if x is self.root and len(x) == 1 else x[items])
+
 
 class Minimiser(NamedTuple):
     """The solution. Where `definite` is false the others hold nothing useful."""

@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 from ..._capture.adapter import Adapter
 from ..._capture.function import CapturedFunction
 from ..._capture.module_state import ModuleState
+from ..._cost.derivatives import elementwise_derivative
 from ..._cost.manifold import Manifold
 from ..._cost.penalty import Penalty, draw
 from ..._inputs.parts import ObservationNoise
@@ -47,10 +48,10 @@ class LikelihoodPenalty(Penalty):
         return -self._evaluate(residual, y, numbers)[:, 0]
 
     def slope(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
-        return _derivative(lambda z: self.loss(z, y, numbers), residual)
+        return elementwise_derivative(lambda z: self.loss(z, y, numbers), residual)
 
     def weight(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
-        return _derivative(lambda z: self.slope(z, y, numbers), residual).abs()
+        return self.second_derivative(residual, y, numbers).abs()
 
     def magnitudes(self, residual: Tensor, y: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
         density, cancelled = self._evaluate(residual, y, numbers).unbind(1)
@@ -184,11 +185,6 @@ def _needs_float64(law: Distribution, y: Tensor, survey: Survey) -> bool:
     if survey.has_moving_log_gamma or survey.largest(y) > _LARGE_FOR_FLOAT32:
         return True
     return not is_from_torch(law) and bool((y.frac().abs() > 0).any())
-
-
-def _derivative(elementwise: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
-    value, pull = torch.func.vjp(elementwise, at)[:2]
-    return pull(torch.ones_like(value))[0]
 
 
 def _draw_like(fn: Law, z: Tensor, generator: torch.Generator | None) -> Tensor:

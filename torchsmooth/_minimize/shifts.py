@@ -1,0 +1,59 @@
+"""The direction of `method="auto"` for networks: Newton's, with the least shift that is definite.
+
+A network's Hessian stays indefinite for long, and Gauss-Newton zig-zags there. Its derivatives also
+cost several times a sweep, so trying a few shifts on one linearisation is cheap.
+"""
+
+import torch
+from torch import Tensor
+
+from .._engines.point import Step
+from .directions import Direction, much_lower
+from .iterate import Iterate, Proposal, descends
+
+# Shifts are shares of the mean size of W's diagonal entries, so they have no units.
+_LEAST, _RUNG, _MOST = 0.02, 4.0, 25.0
+
+
+class ShiftedNewton(Direction):
+    """Gauss-Newton while the cost falls fast, after a failed search, and if no shift helps."""
+
+    leaves_saddles = True
+
+    def __init__(self, first: Iterate) -> None:
+        self._fast_below = torch.full_like(first.cost, torch.inf)
+        self._curved = torch.zeros_like(
+            first.active
+        )  # whether the last step was not Gauss-Newton's
+        self._stiffness = torch.full_like(first.point.x[:, 0], torch.nan)  # once it is needed
+
+    def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
+        failed = (self._curved | iterate.is_newton) & (iterate.step_size == 0)
+        curved = mask & (iterate.cost >= self._fast_below) & ~failed
+        step = iterate.step.blank()
+        shift = self._climb(iterate, curved, step)
+        curved = curved & descends(step)
+        iterate.engine.propose(iterate.point, mask & ~curved, "gauss_newton", step)
+        self._fast_below = torch.where(mask, much_lower(iterate.cost), self._fast_below)
+        self._curved = torch.where(mask, curved, self._curved)
+        is_newton = torch.where(mask, curved & (shift == 0), iterate.is_newton)
+        return Proposal(mask, step, is_newton, torch.where(mask, shift * curved, iterate.damping))
+
+    def has_another_try(self, iterate: Iterate) -> Tensor:
+        return self._curved | iterate.is_newton
+
+    def _climb(self, iterate: Iterate, mask: Tensor, step: Step) -> Tensor:
+        """Fill in the step, from one rung below the last shift upwards; return the shifts (B,)."""
+        shift = iterate.damping / _RUNG
+        shift = torch.where(shift < _LEAST / 2, 0, shift)
+        for model in iterate.engine.newton_models(iterate.point, mask):
+            pending = model.mask
+            while True:
+                if (new := pending & (shift > 0) & self._stiffness[:, 0].isnan()).any():
+                    self._stiffness[new] = model.stiffness(new).nan_to_num(0.0, 0.0)
+                model.propose(pending, step, shift[:, None] * self._stiffness.nan_to_num(0.0))
+                pending = pending & step.decrease.isnan() & (shift * _RUNG < _MOST)
+                if not pending.any():
+                    break
+                shift = torch.where(pending, (shift * _RUNG).clamp_min(_LEAST), shift)
+        return shift
