@@ -1,26 +1,35 @@
 """Batched, differentiable MAP smoothing of nonlinear state-space models by exact Newton steps."""
 
 from . import _compat, models
-from ._api.fit import fit
-from ._api.kalman_filter import kalman_filter
+from ._api.fit import FitReport, fit
+from ._api.kalman_filter import Filtered, kalman_filter
 from ._api.smooth import smooth
 from ._api.smoother import Smoother
 from ._api.tensorboard.solves import TensorBoardLogger
+from ._minimize.history import History, Record
 from ._minimize.status import Status
 from ._model.continuous import discretize
 from ._model.learnable import LearnableCovariance
 from ._model.model import StateSpaceModel
 from ._model.noises.heavy_tailed import Huber, StudentT
 from ._model.noises.likelihood import Likelihood
+from ._results.posterior import Posterior
 from ._results.report import ConvergenceWarning, SmoothingError
+from ._results.result import Result
 
 _compat.register_old_modules()
 
 __all__ = [
     "ConvergenceWarning",
+    "Filtered",
+    "FitReport",
+    "History",
     "Huber",
     "LearnableCovariance",
     "Likelihood",
+    "Posterior",
+    "Record",
+    "Result",
     "Smoother",
     "SmoothingError",
     "StateSpaceModel",

@@ -19,6 +19,7 @@ _MOVED = {
     "_interface.tensorboard.events": "_api.tensorboard.events",
     "_interface.tensorboard.solves": "_api.tensorboard.solves",
     "_iteration.history": "_minimize.history",
+    "_iteration.loop": "_minimize.history",
     "_iteration.status": "_minimize.status",
     "_problem.continuous": "_model.continuous",
     "_problem.covariance": "_model.learnable",

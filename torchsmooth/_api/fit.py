@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.checks import check_choice, check_count
+from .._inputs.prior import PriorArgument
 from .._minimize.status import Status
 from .._model.model import StateSpaceModel
 from .._results.report import SmoothingError, describe_failures, report_failures
@@ -38,6 +39,7 @@ def fit(
     inputs: Data | None = None,
     *,
     lengths: Data | None = None,
+    prior: PriorArgument = None,
     steps: int = 100,
     writer: Any = None,
     progress: bool = False,
@@ -45,8 +47,8 @@ def fit(
     """Maximise the summed `log_likelihood` over the parameters that require gradients, in place.
 
     It takes at most `steps` L-BFGS steps, each solve starting from the last trajectory. A trial
-    that breaks the solve is backed off. `y`, `inputs` and `lengths` are as in `smooth`; `writer`
-    is a TensorBoard `SummaryWriter` or a log directory.
+    that breaks the solve is backed off. `y`, `inputs`, `lengths` and `prior` are as in `smooth`;
+    `writer` is a TensorBoard `SummaryWriter` or a log directory.
     """
     from tqdm.auto import trange
 
@@ -54,7 +56,7 @@ def fit(
     steps = check_count("steps", steps, 0)
     check_choice("progress", progress, (True, False))
     with torch.inference_mode(False), torch.enable_grad(), fit_logger(writer, model) as log:
-        search = _Search(model, (y, inputs, lengths))
+        search = _Search(model, (y, inputs, lengths), prior)
         history, converged = [-search.best.loss], False
         log(0, history[0])
         try:
@@ -86,8 +88,10 @@ class _Search:
     optimiser: torch.optim.LBFGS
     idle: int  # steps in a row that gained nothing
 
-    def __init__(self, model: StateSpaceModel, data: tuple[Data, Data, Data]) -> None:
-        self.model, self.data = model, data
+    def __init__(
+        self, model: StateSpaceModel, data: tuple[Data, Data, Data], prior: PriorArgument
+    ) -> None:
+        self.model, self.data, self.prior = model, data, prior
         self.parameters = [p for p in model.parameters() if p.requires_grad]
         if not self.parameters:
             raise ValueError(
@@ -162,8 +166,8 @@ class _Search:
             # Off its constraints, or off a minimum, a trajectory's likelihood can be too good.
             status = solution.status
             broken = (status == Status.NON_FINITE) | (status == Status.SADDLE)
-            if solution.problem.constrained:
-                broken = status != Status.CONVERGED
+            bound = solution.problem.constrained_items.view(status.shape)
+            broken |= bound & (status != Status.CONVERGED)
             worse = broken & (status != self.best.solution.status)
             if not (worse & self.included).any():
                 return self._score(solution)
@@ -171,7 +175,7 @@ class _Search:
 
     @outside_dynamo
     def _solve(self, init: Data | str) -> Solution:
-        return find_solution(Options(), self.model, *self.data, init)
+        return find_solution(Options(), self.model, *self.data, init, self.prior)
 
     def _score(self, solution: Solution) -> _Trial | None:
         result = Result(solution)

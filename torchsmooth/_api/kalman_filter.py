@@ -8,6 +8,7 @@ from torch import Tensor
 from .._engines.route import choose_route
 from .._engines.tiers import filter_in_tiers
 from .._inputs.arrays import Data
+from .._inputs.prior import PriorArgument
 from .._minimize.status import Status
 from .._model.model import StateSpaceModel
 from .._results.gradient import not_a_minimum, without_gradient
@@ -29,7 +30,12 @@ class Filtered(NamedTuple):
 
 @outside_dynamo
 def kalman_filter(
-    model: StateSpaceModel, y: Data, inputs: Data | None = None, *, lengths: Data | None = None
+    model: StateSpaceModel,
+    y: Data,
+    inputs: Data | None = None,
+    *,
+    lengths: Data | None = None,
+    prior: PriorArgument = None,
 ) -> Filtered:
     """The extended Kalman filter's `mean` `(..., T, d)` and `cov` `(..., T, d, d)`.
 
@@ -38,7 +44,7 @@ def kalman_filter(
     `ConvergenceWarning`. There is no gradient: a backward pass is an error.
     """
     check_filtering_fits(model, y, inputs)
-    with enter(model, y, inputs, lengths) as call:
+    with enter(model, y, inputs, lengths, prior=prior) as call:
         problem = call.problem
         require_gaussian(problem, "kalman_filter")
         with torch.no_grad():

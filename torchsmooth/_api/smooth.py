@@ -7,6 +7,7 @@ import torch
 
 from .._engines.route import choose_route
 from .._inputs.arrays import Data
+from .._inputs.prior import PriorArgument
 from .._minimize.history import Record
 from .._minimize.methods import method_for
 from .._minimize.multistart import Settings
@@ -28,6 +29,7 @@ def smooth(
     *,
     lengths: Data | None = None,
     init: Data | str = "auto",
+    prior: PriorArgument = None,
     starts: int = 1,
     method: str = "auto",
     solver: str = "auto",
@@ -43,9 +45,12 @@ def smooth(
     Args:
         model: the state-space model.
         y: `(..., T, m)`, or `(T,)` for one scalar series. NaN marks a missing entry.
-        inputs: `(..., T, p)`; broadcasts over the batch axes.
+        inputs: `(..., T, p)`, or `(..., 1, p)` for the same row at every step; broadcasts over the
+            batch axes.
         lengths: `(...)` integers; rows past a length affect nothing.
         init: `"auto"`, or a trajectory that broadcasts to `(..., T, d)`.
+        prior: in place of the model's, for this call: a pair `(mean (..., d), cov (..., d, d))`,
+            whose `cov` may be singular, or a `Normal` or `MultivariateNormal`. Gradients reach it.
         starts: how many starting trajectories to try for each item; the lowest cost wins.
         method: `"auto"`, `"newton-ls"`, `"newton-tr"`, `"gauss-newton"`, `"gauss-newton-ls"` or
             `"gauss-newton-lm"`; or `"eks"` or `"ipls"`, which are not MAP estimates.
@@ -61,7 +66,7 @@ def smooth(
     options = Options(
         starts, method, solver, compile, max_iterations, tolerance, on_failure, callback, progress
     )
-    return smooth_with(options, model, y, inputs, lengths, init)
+    return smooth_with(options, model, y, inputs, lengths, init, prior)
 
 
 @outside_dynamo
@@ -72,9 +77,10 @@ def smooth_with(
     inputs: Data | None,
     lengths: Data | None,
     init: Data | str,
+    prior: PriorArgument,
 ) -> Result:
     """`smooth`, with its options checked already."""
-    solution = find_solution(options, model, y, inputs, lengths, init)
+    solution = find_solution(options, model, y, inputs, lengths, init, prior)
     report_failures(solution, options.on_failure)
     return Result(solution)
 
@@ -86,6 +92,7 @@ def find_solution(
     inputs: Data | None,
     lengths: Data | None,
     init: Data | str,
+    prior: PriorArgument,
 ) -> Solution:
     """The way of the data down the layers: read, route, minimise, and tie in the gradients."""
     if isinstance(init, str) and init != "auto":
@@ -93,7 +100,7 @@ def find_solution(
     if init is None:
         raise TypeError("init: expected 'auto' or a trajectory, got None")
     check_smoothing_fits(model, y, inputs, options)
-    with enter(model, y, inputs, lengths, None if isinstance(init, str) else init) as call:
+    with enter(model, y, inputs, lengths, None if isinstance(init, str) else init, prior) as call:
         options.check_against(call.problem, has_init=call.init is not None)
         route = choose_route(call.problem, options.solver, options.compile)
         limits = options.starts, options.max_iterations, options.tolerance

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from torch import Tensor, nn
 
 from .._inputs.arrays import Data
+from .._inputs.prior import PriorArgument
 from .._model.model import StateSpaceModel
 from .._results.result import Result
 from .options import Options
@@ -16,8 +17,8 @@ from .surroundings import CANNOT_BE_TRACED, check_model
 class Smoother(nn.Module):
     """A layer from measurements `(..., T, m)` to the MAP trajectory `(..., T, d)`.
 
-    `options` are the keyword arguments of `smooth`, but for `lengths` and `init`, which belong to
-    each call. The layer's parameters are those of `model`.
+    `options` are the keyword arguments of `smooth`, but for `lengths`, `init` and `prior`, which
+    belong to each call. The layer's parameters are those of `model`.
     """
 
     def __init__(self, model: StateSpaceModel, **options: Any) -> None:
@@ -36,9 +37,10 @@ class Smoother(nn.Module):
         *,
         lengths: Data | None = None,
         init: Data | str = "auto",
+        prior: PriorArgument = None,
     ) -> Tensor:
         """The MAP trajectory `(..., T, d)`."""
-        return self.smooth(y, inputs, lengths=lengths, init=init).mean
+        return self.smooth(y, inputs, lengths=lengths, init=init, prior=prior).mean
 
     def smooth(
         self,
@@ -47,9 +49,10 @@ class Smoother(nn.Module):
         *,
         lengths: Data | None = None,
         init: Data | str = "auto",
+        prior: PriorArgument = None,
     ) -> Result:
         """The whole result, as from `smooth`."""
-        return smooth_with(self._options, self.model, y, inputs, lengths, init)
+        return smooth_with(self._options, self.model, y, inputs, lengths, init, prior)
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise RuntimeError(CANNOT_BE_TRACED)

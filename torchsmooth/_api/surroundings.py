@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._inputs.prior import PriorArgument
 from .._inputs.read import Call, read_call
 from .._model.model import StateSpaceModel, parts_of
 from .._runtime.modes import full_precision, is_autocast
@@ -32,6 +33,7 @@ def enter(
     inputs: Data | None,
     lengths: Data | None,
     init: Data | None = None,
+    prior: PriorArgument = None,
 ) -> Iterator[Call]:
     """Read a call's arguments, inside the torch modes that the work on them needs."""
     check_model(model)
@@ -44,7 +46,7 @@ def enter(
         tensors = itertools.chain(model.parameters(), [model.prior_mean])
         device = next(tensors).device
     with full_precision(device, torch.is_grad_enabled()):
-        yield read_call(parts_of(model), y, inputs, lengths, init, device)
+        yield read_call(parts_of(model), y, inputs, lengths, init, prior, device)
 
 
 def _check_surroundings(y: object) -> None:

@@ -109,6 +109,10 @@ class CapturedFunction:
         ):
             yield undone
 
+    def with_its_tensors(self) -> contextlib.AbstractContextManager[object]:
+        """A context in which its modules hold the parameters and buffers that it was run with."""
+        return self._state.preserved(self._state.swapped())
+
     def replacing(self, tensors: Iterator[Tensor]) -> CapturedFunction:
         """The same function with the next of `tensors` standing in for each captured one."""
         twin = copy.copy(self)

@@ -54,6 +54,21 @@ class ModuleState:
         self.compiled = bool(self.scripts) or any(map(is_compiled, parts))
         tables = (table for x in self.modules for table in (vars(x), *tensor_tables(x)))
         self._tables = [table for table in tables if isinstance(table, dict)]  # not TorchScript's
+        self._tensors = [
+            (table, table.copy())
+            for module in self.modules
+            for table in tensor_tables(module)
+            if isinstance(table, dict) and table
+        ]
+
+    def swapped(self) -> list[Rebinding]:
+        """The parameters and buffers that are no longer the tensors that they were at first."""
+        return [
+            Rebinding(table, name, before, table.get(name))
+            for table, first in self._tensors
+            for name, before in first.items()
+            if table.get(name) is not before
+        ]
 
     def has_scripted_norm(self) -> bool:
         """Whether TorchScript runs a normalisation, where no plain formula can stand in for it."""

@@ -19,7 +19,8 @@ class Penalty(abc.ABC):
     """-log p(y | z) = sum of `loss(residual)` over the components, plus `log_normaliser`.
 
     Every method takes rows: z, y and the residual are (N, m), with NaN in y where it is missing,
-    and `numbers` (N or 1, ...) describe the noise, by default starting with 1 / scale (m,).
+    and `numbers` (N or 1, ...) describe the noise. They start with 1 / scale (m,), unless the
+    penalty has `functions` or is a `CorrelatedGaussian`.
     Instances key compiled code, so whatever can change between calls belongs in `numbers`.
     """
 

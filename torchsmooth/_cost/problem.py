@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._solvers.linalg import diagonal
 from .manifold import Manifold
 from .penalty import Penalty
 from .rows import Rows, live_rows
@@ -47,6 +48,14 @@ class Problem:
     def live(self) -> Tensor:
         """(B, T): the rows that are not padding."""
         return live_rows(self.lengths[:, 0], self.y.shape[1])
+
+    @functools.cached_property
+    def constrained_items(self) -> Tensor:
+        """(B,): those with a constraint of their own. No decision may look at a neighbour's."""
+        if not self.constrained:
+            return torch.zeros_like(self.live[:, 0])
+        prior, process = ((diagonal(x) == 0).any(-1) for x in (self.prior_root, self.process_root))
+        return prior[:, 0] | (process & self.live).any(1)
 
     @property
     def space(self) -> Manifold:

@@ -15,6 +15,7 @@ from .._cost.terms import Totals
 from .._solvers.quadratic import Minimiser, Quadratic, Solver
 from .evaluator import Evaluator
 from .point import Items, Measurement, Point, Step
+from .row_formulas import blended
 
 _CPU_ENTRIES = 2**22  # of d x d blocks held at once; a larger batch is worked in chunks
 _DEVICE_ENTRIES = 2**26
@@ -81,7 +82,7 @@ def mean_diagonal(curvature: Tensor, problem: Problem) -> Tensor:
 
 
 class Engine(abc.ABC):
-    """Does the arithmetic of a solve on one problem. It decides nothing, and keeps no iterate.
+    """Does the arithmetic of a solve on one problem. It keeps no iterate, and judges no step.
 
     A `mask` (B,) names the items to work on; the others cost nothing. No item's result depends on
     another item, and one that is not finite raises nothing. Points and steps are contiguous, and
@@ -125,7 +126,7 @@ class Engine(abc.ABC):
         """Move the point, in place, by `step_size` (B,) of the step."""
         self._advance_states(point, mask, step, step_size)
         for dual, target in zip(point.duals, step.duals, strict=True):
-            dual[mask] = dual[mask].lerp(target[mask], step_size[mask, None, None])
+            dual[mask] = blended(dual[mask], target[mask], step_size[mask, None])
 
     @abc.abstractmethod
     def _advance_states(self, point: Point, mask: Tensor, step: Step, step_size: Tensor) -> None:

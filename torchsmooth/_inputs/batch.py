@@ -69,12 +69,12 @@ def _read_inputs(inputs: Data, shape: tuple[int, ...], y: Tensor) -> Tensor:
     values = as_tensor("inputs", inputs)
     check_integers("inputs", values)
     values = values.unsqueeze(-1) if values.ndim == 1 else values
-    if values.ndim < 2 or values.shape[-2] != y.shape[1]:
+    if values.ndim < 2 or values.shape[-2] not in (1, y.shape[1]):
         raise ValueError(
             f"inputs: expected shape (..., {y.shape[1]}, p), one row for each row of y, "
-            f"got {tuple(values.shape)}"
+            f"or (..., 1, p) for the same in every row, got {tuple(values.shape)}"
         )
-    return flatten_batch("inputs", values, shape, 2)
+    return flatten_batch("inputs", values, shape, 2).expand(-1, y.shape[1], -1)
 
 
 def read_trajectory(name: str, value: Data, batch: Batch, size: int) -> Tensor:

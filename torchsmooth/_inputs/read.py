@@ -22,6 +22,7 @@ from .digits import needs_float64
 from .functions import ModelFunctions, capture_functions, check_output
 from .noise_values import evaluate_covariance
 from .parts import ModelParts, ObservationNoise
+from .prior import CallPrior, PriorArgument, read_prior
 from .unused_inputs import fill_unused, typical_row
 
 
@@ -40,18 +41,19 @@ def read_call(
     inputs: Data | None,
     lengths: Data | None,
     init: Data | None,
+    prior: PriorArgument,
     home: torch.device,
 ) -> Call:
     """The arguments are those of `smooth`; `home` is the device for a `y` that is no tensor."""
     batch = read_batch(y, inputs, lengths, home)
-    dtype = batch.y.dtype
-    prior_mean = _prior_mean(parts, batch)
+    dtype, own = batch.y.dtype, read_prior(prior, torch.atleast_1d(parts.prior_mean).shape[-1])
+    prior_mean = _prior_mean(parts, batch, own)
     functions = _capture(parts, prior_mean, batch)
     check_output(functions.observation, batch.y.shape[2], _columns(batch, functions.observation))
     if needs_float64(batch, functions.of_state, functions.of_inputs):
         batch = batch.in_float64()
-        prior_mean = _prior_mean(parts, batch)
-    problem = _assemble(parts, functions, prior_mean, batch, has_data=True)
+        prior_mean = _prior_mean(parts, batch, own)
+    problem = _assemble(parts, functions, prior_mean, batch, own, has_data=True)
     start = None if init is None else read_trajectory("init", init, batch, problem.space.size)
     return Call(problem, start, batch.shape, dtype)
 
@@ -62,21 +64,24 @@ def read_simulation(
     """A problem in which everything is observed, whose y is a placeholder."""
     placeholder = parts.prior_mean.new_zeros(*batch_shape, steps, 1)
     batch = read_batch(placeholder, inputs, None, placeholder.device)
-    prior_mean = _prior_mean(parts, batch)
+    prior_mean = _prior_mean(parts, batch, None)
     functions = _capture(parts, prior_mean, batch)
     shape = len(batch.y), steps, functions.observation.output.numel()
     memory.require_like("steps", shape, batch.y, copies=2)
     check_output(functions.observation, shape[2], "a vector")
     batch = batch._replace(y=batch.y.new_zeros(shape))
-    return _assemble(parts, functions, prior_mean, batch, has_data=False)
+    return _assemble(parts, functions, prior_mean, batch, None, has_data=False)
 
 
-def _prior_mean(parts: ModelParts, batch: Batch) -> Tensor:
+def _prior_mean(parts: ModelParts, batch: Batch, own: CallPrior | None) -> Tensor:
     """(B or 1, 1, d). If each item has its own, one that is not finite fails alone."""
-    mean = move("prior_mean", parts.prior_mean, batch.y, "prior_mean" in parts.portable)
-    if mean.ndim < 2:
-        check_finite("prior_mean", mean)
-    flat = flatten_batch("prior_mean", torch.atleast_1d(mean), batch.shape, 1)
+    if own is None:
+        mean = move("prior_mean", parts.prior_mean, batch.y, "prior_mean" in parts.portable)
+        if mean.ndim < 2:
+            check_finite("prior_mean", mean)
+        flat = flatten_batch("prior_mean", torch.atleast_1d(mean), batch.shape, 1)
+    else:
+        flat = own.means(batch)
     return flat.unsqueeze(1).clone(memory_format=torch.contiguous_format)
 
 
@@ -86,10 +91,10 @@ def _capture(parts: ModelParts, prior_mean: Tensor, batch: Batch) -> ModelFuncti
 
 
 def _typical_state(prior_mean: Tensor) -> Tensor:
-    """(d,), also for an empty batch."""
-    return (
-        prior_mean.detach()[0, 0] if len(prior_mean) else prior_mean.new_zeros(prior_mean.shape[2])
-    )
+    """(d,), also for an empty batch, or one whose first item has diverged."""
+    if not len(prior_mean):
+        return prior_mean.new_zeros(prior_mean.shape[2])
+    return prior_mean.detach()[0, 0].nan_to_num(0.0, 0.0, 0.0)
 
 
 def _columns(batch: Batch, observation: CapturedFunction) -> str:
@@ -102,16 +107,24 @@ def _columns(batch: Batch, observation: CapturedFunction) -> str:
 
 
 def _assemble(
-    parts: ModelParts, functions: ModelFunctions, prior_mean: Tensor, batch: Batch, has_data: bool
+    parts: ModelParts,
+    functions: ModelFunctions,
+    prior_mean: Tensor,
+    batch: Batch,
+    own: CallPrior | None,
+    has_data: bool,
 ) -> Problem:
     """Evaluate the noises, and join them with the functions and the data."""
     y, size, columns = batch.y, prior_mean.shape[2], batch.y.shape[2]
     states = Manifold(size, within("state_angles", parts.state_angles, size))
     seen = Manifold(columns, within("observation_angles", parts.observation_angles, columns))
     batch = batch._replace(inputs=fill_unused(batch, _typical_state(prior_mean), functions))
-    prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
+    if own is None:
+        prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
+    else:
+        prior = own.covariance(batch)
     process = evaluate_covariance("process_noise", functions.process_noise, size, batch)
-    overflows = [process.overflowed]
+    overflows = [prior.overflowed, process.overflowed]
     if isinstance(noise := functions.observation_noise, ObservationNoise):
         z = functions.observation.output.reshape(-1).to(y)
         penalty, numbers = noise.bind(z, y if has_data else None, seen)

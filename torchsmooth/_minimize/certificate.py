@@ -45,8 +45,10 @@ def is_stationary(iterate: Iterate) -> Tensor:
 def candidates(iterate: Iterate, finds_map: bool) -> Tensor:
     """(B,): the items that are worth the test of `convergence`."""
     near = is_stationary(iterate)
-    if finds_map and not iterate.engine.problem.constrained:
-        near = near | (iterate.active & (iterate.step.decrease < 0))  # only rounding does that
+    if finds_map:
+        rises = iterate.active & (iterate.step.decrease < 0)  # by rounding, or to meet a constraint
+        problem = iterate.engine.problem
+        near = near | (rises & ~problem.constrained_items if problem.constrained else rises)
     return near
 
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._cost.term import Curvature
-from .._engines.point import Step
+from .._engines.engine import Engine
+from .._engines.point import Point, Step
 from .iterate import Iterate, Proposal, descends
 
 LARGEST_DAMPING = 1e32  # the paper stops at 1e16, which is too little for a state in small units
@@ -103,13 +104,18 @@ def much_lower(cost: Tensor) -> Tensor:
     return torch.sub(cost, cost.abs(), alpha=0.2)
 
 
+def with_plain_costate(engine: Engine, point: Point, mask: Tensor) -> Point:
+    """With Q^-1 e as in the cost's own Hessian, for the masked items that have no constraint."""
+    point = point._replace(costate=point.costate.clone())
+    for items, part in engine.parts(mask & ~engine.problem.constrained_items):
+        point.costate[items] = part.inspect.plain_costate(point.x[items])
+    return point
+
+
 def _damped(
     iterate: Iterate, mask: Tensor, curvature: Curvature, into: Step, damping: Tensor
 ) -> Step:
     engine, point = iterate.engine, iterate.point
-    if curvature == "newton" and not engine.problem.constrained:
-        # The paper weighs the dynamics' curvature by Q^-1 e, as the cost's own Hessian does.
-        point = point._replace(costate=torch.empty_like(point.costate))
-        for items, part in engine.parts(mask):
-            point.costate[items] = part.inspect.plain_costate(point.x[items])
+    if curvature == "newton":  # the paper's choice
+        point = with_plain_costate(engine, point, mask)
     return engine.propose(point, mask, curvature, into, damping[:, None])

@@ -11,6 +11,7 @@ from torch import Tensor
 from . import certificate
 from .certificate import Verdict
 from .iterate import Iterate
+from .searches import TINY_STEP
 from .status import Status
 
 
@@ -24,16 +25,23 @@ class Gauge(enum.IntEnum):
     COST = 4
     DERIVATIVE = 5
     FORECAST = 6
+    CURVATURE = 7
+    STEP_SIZE = 8
 
 
 _SENTENCES = {
-    Gauge.DECREASE: "one more step predicts a decrease of {:.3g}, against a tolerance of {:.3g}",
+    Gauge.DECREASE: "a full step predicts a decrease of {:.3g}, against a tolerance of {:.3g}",
     Gauge.VIOLATION: "the constraints are missed by a relative {:.3g}, against a limit of {:.3g}",
     Gauge.ROUNDING: "rounding the states adds {:.3g} to the cost, against a limit of {:.3g}",
     Gauge.RESTORING: "the last step is {:.3g} times the rounding, against a limit of {:.3g}",
     Gauge.COST: "the cost is {:.3g}, and must be finite",
     Gauge.DERIVATIVE: "a derivative is {:.3g}, and must be finite",
     Gauge.FORECAST: "the forecast reaches {:.3g}, and must be finite",
+    Gauge.CURVATURE: (
+        "the Hessian is not positive definite, and a Gauss-Newton step predicts a decrease of "
+        "{:.3g}, against a tolerance of {:.3g}"
+    ),
+    Gauge.STEP_SIZE: "the last step size was {:.3g}, against a least useful one of {:.3g}",
 }
 
 
@@ -51,20 +59,41 @@ class Ending(NamedTuple):
         return self.failing(Status.NON_FINITE, gauge, Verdict(~mask, value, value))
 
 
-def ending_of(iterate: Iterate, dtype: torch.dtype) -> Ending:
+def ending_of(iterate: Iterate, dtype: torch.dtype, finds_map: bool) -> Ending:
     """The loop's own statuses, and `PRECISION` where an answer in `dtype` would be too coarse."""
     status, cost = iterate.status, iterate.cost
     ending = Ending(status, cost.new_zeros(len(cost), 3))
-    held = _judged_precision(iterate, dtype)
-    if held.passed.all() and not status.any():
+    held, fits = _judged_precision(iterate, dtype), cost.to(dtype).isfinite()
+    if (held.passed & fits).all() and not status.any():
         return ending
-    final, feasible = certificate.convergence(iterate), certificate.feasibility(iterate)
-    ending = ending.failing(Status.STALLED, Gauge.DECREASE, final._replace(passed=status == 0))
-    ending = ending.failing(Status.STALLED, Gauge.VIOLATION, feasible)
     broken = status == Status.NON_FINITE
-    ending = ending._replace(status=status).not_finite(broken, Gauge.DERIVATIVE, final.value)
-    ending = ending.not_finite(broken & ~cost.isfinite(), Gauge.COST, cost)
-    return ending.failing(Status.PRECISION, Gauge.ROUNDING, held)
+    unfinished = (status != Status.CONVERGED) & ~broken
+    own = certificate.convergence(iterate)._replace(passed=~unfinished)
+    ending = ending.failing(Status.STALLED, Gauge.DECREASE, own)
+    if finds_map:
+        ending = _with_undamped_decrease(ending, iterate, unfinished)
+    tiny = torch.full_like(cost, TINY_STEP)
+    creeping = (status == Status.STALLED) & (iterate.step_size < tiny)
+    ending = ending.failing(
+        Status.STALLED, Gauge.STEP_SIZE, Verdict(~creeping, iterate.step_size, tiny)
+    )
+    ending = ending.failing(Status.STALLED, Gauge.VIOLATION, certificate.feasibility(iterate))
+    derivative = iterate.step.decrease.abs()
+    ending = ending._replace(status=status).not_finite(broken, Gauge.DERIVATIVE, derivative)
+    ending = ending.failing(Status.PRECISION, Gauge.ROUNDING, held)
+    # An item that was solved with more digits can overflow only now.
+    return ending.not_finite(~fits, Gauge.COST, cost.to(dtype).to(cost.dtype))
+
+
+def _with_undamped_decrease(ending: Ending, iterate: Iterate, mask: Tensor) -> Ending:
+    """The step in hand may be damped or Gauss-Newton's, which says nothing about convergence."""
+    engine, point = iterate.engine, iterate.point
+    step = engine.propose(point, mask, "newton", iterate.step.blank())
+    indefinite = mask & step.decrease.isnan()
+    engine.propose(point, indefinite, "gauss_newton", step)
+    final = certificate.convergence(iterate._replace(step=step))
+    ending = ending.failing(Status.STALLED, Gauge.DECREASE, final._replace(passed=~mask))
+    return ending.failing(Status.STALLED, Gauge.CURVATURE, final._replace(passed=~indefinite))
 
 
 def status_of(iterate: Iterate, dtype: torch.dtype) -> Tensor:

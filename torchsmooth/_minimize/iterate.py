@@ -18,7 +18,7 @@ class Iterate(NamedTuple):
     """
 
     engine: Engine
-    tolerance: float
+    tolerance: Tensor
     number: int  # of iterations that the loop has done
     point: Point
     cost: Tensor
@@ -59,14 +59,16 @@ class Iterate(NamedTuple):
 def first_iterate(engine: Engine, x: Tensor, tolerance: float, damping: float) -> Iterate:
     """Takes ownership of x (B, T, d). All items are active, and no step is in hand."""
     x = x.contiguous()
-    if engine.problem.constrained:  # the last step's square is what is left of the violation
-        tolerance = min(tolerance, torch.finfo(x.dtype).eps)
     point, zeros = Point(x, torch.zeros_like(x)), x.new_zeros(len(x))
+    tolerances = torch.full_like(zeros, tolerance)
+    if engine.problem.constrained:  # the last step's square is what is left of the violation
+        least = min(tolerance, torch.finfo(x.dtype).eps)
+        tolerances.masked_fill_(engine.problem.constrained_items, least)
     everyone = torch.ones_like(zeros, dtype=torch.bool)
     no_one, status = ~everyone, torch.full_like(zeros, Status.RUNNING, dtype=torch.int64)
     return Iterate(
         engine,
-        tolerance,
+        tolerances,
         number=0,
         point=point,
         cost=engine.measure(point, everyone).cost,

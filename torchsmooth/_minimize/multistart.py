@@ -67,6 +67,7 @@ class MultiStart:
     def advance(self) -> bool:
         """Do one iteration, unless every item has stopped."""
         if (progress := next(self._iterations, None)) is None:
+            self._rest()
             return False
         if self._settings.starts > 1:
             best = self._best()
@@ -85,7 +86,8 @@ class MultiStart:
         """Put back what was left out of the iteration: negligible variances, and the forecast."""
         iterate, best, engine = self._loop.iterate, self._best(), self._shortened
         point, cost = iterate.point.select(best), iterate.cost[best]
-        ending = Ending(*(part[best] for part in ending_of(iterate, self._settings.dtype)))
+        ending = ending_of(iterate, self._settings.dtype, self._loop.direction.finds_map)
+        ending = Ending(*(part[best] for part in ending))
         if iterate.hardened.any():
             wanted = iterate.hardened[best] & (ending.status == Status.CONVERGED)
             point, cost, restored = negligible.restore(engine, point, cost, wanted)
@@ -100,6 +102,11 @@ class MultiStart:
         direction = self._loop.direction
         linear_model = direction.linear_model if isinstance(direction, Classical) else None
         return Minimum(point, cost, ending, iterate.iterations[best], linear_model)
+
+    def _rest(self) -> None:
+        """Other tiers may go on, and their records must show that these items no longer move."""
+        if self._loop.iterate.number:
+            self.progress = self.progress._replace(step_size=self.progress.step_size * 0)
 
     def _while_running(self, status: Tensor) -> Tensor:
         """An item runs for as long as any of its starts does."""
@@ -117,6 +124,7 @@ class MultiStart:
         score = score.masked_fill(iterate.status == Status.NON_FINITE, math.inf).view(starts, -1)
         if iterate.engine.problem.constrained:
             converged = converged.view(starts, -1)
-            score = score.masked_fill(~converged & converged.any(0), math.inf)
+            bound = iterate.engine.problem.constrained_items.view(starts, -1)
+            score = score.masked_fill(bound & ~converged & converged.any(0), math.inf)
         count = score.shape[1]
         return score.argmin(0) * count + torch.arange(count, device=score.device)

@@ -14,7 +14,7 @@ from .merit import Merit
 _MOST_TRIALS = 60
 _SHARE = 1e-4  # of the predicted decrease, that has to come true
 _FAR = 20  # times the predicted decrease: a rise that only a narrow valley explains
-_TINY_STEP = 1e-3
+TINY_STEP = 1e-3
 _MOST_TINY_STEPS = 5  # in a row: the iterate is creeping towards a kink or a pole
 
 
@@ -57,7 +57,7 @@ class LineSearch(Search):
             shrinks = pending if trial > 1 or curved is None else pending & ~curved
             step_size = torch.where(shrinks, _shrunk(step_size, decrease, gain), step_size)
             step = step if path is None else path.at(step_size)
-            if (tiny := pending & (step_size < _TINY_STEP)).any():
+            if (tiny := pending & (step_size < TINY_STEP)).any():
                 failed |= tiny & (step_size * decrease < rounding)
                 pending = pending & ~failed
             gain, there = merit.gain(pending, step, step_size)
@@ -66,7 +66,7 @@ class LineSearch(Search):
             if not pending.any():
                 break
         failed = failed | pending
-        self._tiny_steps = (self._tiny_steps + 1) * (step_size < _TINY_STEP)
+        self._tiny_steps = (self._tiny_steps + 1) * (step_size < TINY_STEP)
         stuck, kept, seen_rounding = self._tiny_steps >= _MOST_TINY_STEPS, None, None
         if failed.any():
             excused, seen_rounding = iterate.excuse(failed)

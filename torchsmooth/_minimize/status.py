@@ -47,8 +47,8 @@ _EXPLANATIONS = {
     ),
     Status.PRECISION: (
         "the dtype cannot hold the problem: rounding the states is as large as the noise",
-        "Use float64 in place of float32, move the origin near the data, and write a variance "
-        "that is meant to be nothing as exactly 0.",
+        "Move the origin near the data, write a variance that is meant to be nothing as exactly "
+        "0, and use float64 if y is float32.",
     ),
     Status.RUNNING: ("it is still iterating", ""),
 }

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from .._cost.problem import Problem
 from .._cost.term import Curvature, Term
-from .._engines.engine import Adjoint, Engine
+from .._engines.engine import Engine
 from .._engines.point import Point
-from .._runtime.modes import first_backward
-from .._solvers.linalg import times
+from .._runtime.modes import any_backward
+from .higher_order import System, sources_of, spread
 
 
 def track(
@@ -37,8 +37,8 @@ def track(
     else:
         value = value + (costate * by_costate).sum((1, 2))
     if problem.prior_cov.requires_grad or problem.process_cov.requires_grad:
-        spread = _spread(problem, costate)
-        by_costate, value = by_costate - spread, value - (costate * spread).sum((1, 2)) / 2
+        noise = spread(problem, costate)
+        by_costate, value = by_costate - noise, value - (costate * noise).sum((1, 2)) / 2
     with torch.no_grad():
         adjoint, defect = engine.adjoint(point, curvature), None
         if loss is not None:
@@ -47,7 +47,8 @@ def track(
             defect = total["gradient"] + costate + (0 if rest is None else rest)
             defect = torch.where(converged[:, None, None] & defect.isfinite(), defect, 0)
     recorded = nothing if by_state is None else by_state, by_costate, value
-    x, costate, cost = _Implicit.apply(adjoint, problem.live, defect, (x, costate, cost), *recorded)
+    given = System(problem, adjoint), defect, (x, costate, cost), *recorded, *sources_of(problem)
+    x, costate, cost = _Implicit.apply(*given)
     return point._replace(x=x, costate=costate), cost
 
 
@@ -57,52 +58,44 @@ def _is_learned(term: Term, problem: Problem) -> bool:
     return any(x.requires_grad for x in read) or any(f.requires_grad() for f in term.functions)
 
 
-def _spread(problem: Problem, costate: Tensor) -> Tensor:
-    """Q mu (B, T, d)."""
-    if problem.process_cov.shape[:2] == (1, 1):  # one matrix product, with no matrix for each row
-        later = costate @ problem.process_cov[0, 0]
-    else:
-        later = times(problem.process_cov, costate)
-    return torch.cat([times(problem.prior_cov, costate[:, :1]), later[:, 1:]], 1)
-
-
 class _Implicit(torch.autograd.Function):
     """Passes the solution through, and sends its cotangents to the recorded gradient and value.
 
     `defect` is what rounding leaves of the Lagrangian's gradient in x. The slope of a very precise
     measurement is all rounding error, and so would be the cost's gradient to it. Counting the
     defect as the cost's dependence on x cancels that error, in the same sweep.
+
+    The problem's sources follow the three recorded tensors. They get gradients directly only under
+    `create_graph=True`, since the recorded ones do not know that the point moves with them.
     """
 
     @staticmethod
     def forward(
         ctx: Any,
-        adjoint: Adjoint,
-        live: Tensor,
+        system: System,
         defect: Tensor | None,
         solution: tuple[Tensor, ...],
-        *recorded: Tensor,
+        *tracked: Tensor,
     ) -> tuple[Tensor, ...]:
-        ctx.adjoint, ctx.live, ctx.defect = adjoint, live.unsqueeze(-1), defect
+        outputs = tuple(part.clone() for part in solution)
+        ctx.system, ctx.defect, ctx.source_count = system, defect, len(tracked) - 3
+        ctx.save_for_backward(*outputs[:2], *tracked[3:])
         ctx.set_materialize_grads(False)
-        return tuple(part.clone() for part in solution)
+        return outputs
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         *of_point, of_cost = cotangents
-        with first_backward(ctx.live.device, cotangents):
+        with any_backward(ctx.system.problem.y.device, cotangents):
             if of_cost is not None and ctx.defect is not None:
                 pull = of_cost[:, None, None] * ctx.defect
                 of_point[0] = pull if of_point[0] is None else of_point[0] + pull
-            given = [part for part in of_point if part is not None]
-            if not given:
-                return None, None, None, None, None, None, of_cost
-            right = [
-                torch.zeros_like(given[0]) if part is None else torch.where(ctx.live, part, 0)
-                for part in of_point
-            ]
-            change, costate, *_ = ctx.adjoint(*right)
-        return None, None, None, None, change, costate, of_cost
+            if torch.is_grad_enabled():
+                x, costate, *sources = ctx.saved_tensors
+                return *[None] * 6, *ctx.system.pull_back((x, costate), sources, of_point, of_cost)
+            moved = any(part is not None for part in of_point)
+            change, costate = ctx.system.solve(of_point) if moved else (None, None)
+        return None, None, None, change, costate, of_cost, *[None] * ctx.source_count
 
 
 def not_a_minimum(what: str) -> str:

@@ -14,11 +14,13 @@ from .._engines.engine import Engine
 from .._engines.point import Point, Step
 from .._engines.route import Route
 from .._minimize.classical import LinearModel
+from .._minimize.directions import with_plain_costate
 from .._minimize.history import History
 from .._minimize.multistart import Minimum
 from .._minimize.solve import Outcome
 from .._minimize.status import Status
 from .gradient import not_a_minimum, track, without_gradient
+from .higher_order import sources_of
 
 
 class Group(NamedTuple):
@@ -122,10 +124,7 @@ def _split(engine: Engine, minimum: Minimum) -> list[Group]:
 @torch.no_grad()
 def _at_last_iterate(engine: Engine, point: Point, unconverged: Tensor) -> tuple[Point, Tensor]:
     """The point with the costate of the cost's own Hessian there, and where that is definite."""
-    if not engine.problem.constrained:
-        point = point._replace(costate=point.costate.clone())
-        for items, part in engine.parts(unconverged):
-            point.costate[items] = part.inspect.plain_costate(point.x[items])
+    point = with_plain_costate(engine, point, unconverged)
     return point, engine.propose(point, unconverged, "newton", Step(point)).decrease.isfinite()
 
 
@@ -146,5 +145,4 @@ def _tracked(group: Group) -> Group:
 
 def _anchor(problem: Problem) -> Tensor:
     """A zero that depends on every source, so that a batch of failures has zero gradients."""
-    sources = [*problem.terms.captured, *problem.tensors().values()]
-    return torch.stack([x.flatten()[:0].sum().to(problem.y) for x in sources]).sum()
+    return torch.stack([x.flatten()[:0].sum().to(problem.y) for x in sources_of(problem)]).sum()

@@ -28,19 +28,28 @@ def is_autocast(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
-def first_backward(
+def any_backward(
     device: torch.device, cotangents: Sequence[Tensor | None]
 ) -> contextlib.AbstractContextManager[None]:
-    """For the body of a backward pass that cannot itself be differentiated or vectorised."""
+    """For the body of a backward pass that cannot be vectorised."""
     if any(map(torch_internals.is_batched, cotangents)):
         raise RuntimeError(
             "torchsmooth does not support a vectorised backward pass (vectorize=True, "
             "is_grads_batched=True or vmap over autograd.grad). Pass vectorize=False, or call "
             "torch.autograd.grad with retain_graph=True once for each row of the Jacobian."
         )
+    return full_precision(device, torch.is_grad_enabled())
+
+
+def first_backward(
+    device: torch.device, cotangents: Sequence[Tensor | None]
+) -> contextlib.AbstractContextManager[None]:
+    """The same for one that cannot be differentiated either."""
+    context = any_backward(device, cotangents)
     if torch.is_grad_enabled():
         raise RuntimeError(
-            "torchsmooth has first derivatives only: a backward pass with create_graph=True, as a "
-            "second derivative needs, is not supported"
+            "torchsmooth has second derivatives of `mean` and `cost` only: a backward pass with "
+            "create_graph=True through log_likelihood, cov, std, cross_cov or a sample is not "
+            "supported"
         )
-    return full_precision(device, grad=False)
+    return context

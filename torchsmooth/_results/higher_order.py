@@ -1,0 +1,142 @@
+"""The backward pass of a solution under `create_graph=True`, itself differentiable to any order.
+
+With G the Lagrangian's gradient in the point z and H its Hessian, a cotangent v gives the sources
+the gradient of G . w at a fixed z, where w = -H^-1 v. Here z is the solution with its own graph,
+and w has one too, so autograd can follow both. An ordinary backward pass pays nothing for this: the
+user's functions are only run again when it is asked for.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._cost.problem import Problem
+from .._engines.engine import Adjoint
+from .._runtime.modes import any_backward
+from .._solvers.linalg import times
+
+
+def sources_of(problem: Problem) -> list[Tensor]:
+    """Every tensor that a gradient can reach, in the order that `System` takes."""
+    return [*problem.tensors().values(), *problem.terms.captured]
+
+
+def spread(problem: Problem, costate: Tensor) -> Tensor:
+    """Q mu (B, T, d)."""
+    if problem.process_cov.shape[:2] == (1, 1):  # one matrix product, with no matrix for each row
+        later = costate @ problem.process_cov[0, 0]
+    else:
+        later = times(problem.process_cov, costate)
+    return torch.cat([times(problem.prior_cov, costate[:, :1]), later[:, 1:]], 1)
+
+
+class System(NamedTuple):
+    """The optimality conditions of a solved problem. A point is (x, costate), each (B, T, d)."""
+
+    problem: Problem
+    adjoint: Adjoint
+
+    def solve(self, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, Tensor]:
+        """-H^-1 times the cotangents of a point, of which one may be None; without a graph."""
+        like, live = next(x for x in cotangents if x is not None), self.problem.live.unsqueeze(-1)
+        right = (
+            torch.zeros_like(like) if x is None else torch.where(live, x, 0) for x in cotangents
+        )
+        return self.adjoint(*right)[:2]
+
+    def pull_back(
+        self,
+        point: Sequence[Tensor],
+        sources: Sequence[Tensor],
+        of_point: Sequence[Tensor | None],
+        of_cost: Tensor | None,
+    ) -> list[Tensor | None]:
+        """The gradients of the `sources`, with a graph."""
+        own_point, own_sources = _own(point, True), _own(sources)
+        value = self.lagrangian(own_point, own_sources)
+        outputs, weights = ([], []) if of_cost is None else ([value], [of_cost])
+        if any(part is not None for part in of_point):
+            outputs += torch.autograd.grad(value.sum(), own_point, create_graph=True)
+            weights += _Solve.apply(self, *of_point, *point, *sources)
+        return _gradients(outputs, weights, own_sources, create_graph=True)
+
+    def lagrangian(self, point: Sequence[Tensor], sources: Sequence[Tensor]) -> Tensor:
+        """(B,), in plain torch, with `sources` in place of the problem's own."""
+        (x, costate), remaining = point, iter(sources)
+        problem = self.problem.map(lambda _: next(remaining))
+        terms = problem.terms.replacing(source.to(x.device) for source in remaining)
+        with _as_solved(problem):
+            total = problem.ask("cost", terms, x=x)
+        priced = costate * (total["residual"] - spread(problem, costate) / 2)
+        return total["loss"].sum(1) + priced.sum((1, 2))
+
+
+class _Solve(torch.autograd.Function):
+    """`System.solve`, as a function of the point and the sources too, which H depends on."""
+
+    @staticmethod
+    def forward(ctx: Any, system: System, *tensors: Tensor | None) -> tuple[Tensor, Tensor]:
+        solution = system.solve(tensors[:2])
+        ctx.system = system
+        ctx.save_for_backward(*solution, *tensors[2:])
+        return solution
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        saved, again = ctx.saved_tensors, torch.is_grad_enabled()
+        solution, point, sources = saved[:2], saved[2:4], saved[4:]
+        with any_backward(point[0].device, cotangents):
+            pulled = _Solve.apply(ctx.system, *cotangents, *point, *sources)
+            with torch.enable_grad():
+                own_point, own_sources = _own(point, True), _own(sources)
+                value = ctx.system.lagrangian(own_point, own_sources).sum()
+                slope = torch.autograd.grad(value, own_point, create_graph=True)
+                bent = _gradients(slope, solution, own_point, create_graph=True)
+            found = _gradients(bent, pulled, [*own_point, *own_sources], again)
+        wanted = zip((None, *pulled, *found), ctx.needs_input_grad, strict=True)
+        return tuple(gradient if needed else None for gradient, needed in wanted)
+
+
+def _own(tensors: Sequence[Tensor], always: bool = False) -> list[Tensor]:
+    """Views that nothing else depends on, so that derivatives by them are partial ones."""
+    return [x.view_as(x) if x.requires_grad else x.detach().requires_grad_(always) for x in tensors]
+
+
+def _gradients(
+    outputs: Sequence[Tensor | None],
+    weights: Sequence[Tensor],
+    sources: Sequence[Tensor],
+    create_graph: bool,
+) -> list[Tensor | None]:
+    """`torch.autograd.grad`, with None wherever there is no dependence."""
+    pairs = [(x, w) for x, w in zip(outputs, weights, strict=True) if x is not None and x.grad_fn]
+    wanted = [x for x in sources if x.requires_grad]
+    if not (pairs and wanted):
+        return [None] * len(sources)
+    used, given = zip(*pairs, strict=True)
+    found = iter(torch.autograd.grad(used, wanted, given, True, create_graph, allow_unused=True))
+    return [next(found) if x.requires_grad else None for x in sources]
+
+
+@contextlib.contextmanager
+def _as_solved(problem: Problem) -> Iterator[None]:
+    """The user's functions as they were, also after a `functional_call` has ended."""
+    with contextlib.ExitStack() as stack:
+        for function in problem.terms.functions:
+            stack.enter_context(function.with_its_tensors())
+            if function.computation.opaque or any(x.requires_grad for x in function.fixed):
+                raise RuntimeError(
+                    f"{function.name}: expected plain torch code with real parameters for "
+                    "create_graph=True, got TorchScript, torch.from_numpy, a nested torch.func "
+                    "transform or a complex parameter"
+                )
+            if function.has_changed():
+                raise RuntimeError(
+                    f"The model's {function.name} has changed since this result was computed, so "
+                    "its second derivatives would mix old and new parameters. Take them before "
+                    "the optimiser's step, or smooth again."
+                )
+        yield
