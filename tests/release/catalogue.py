@@ -146,7 +146,7 @@ def interface():
     }
     found["Smoother.forward"] = _parameters(ts.Smoother.forward)
     not_ours = {*dir(nn.Module()), *dir(int), *dir(tuple), *dir(Exception)}
-    undocumented = {"bind"}
+    undocumented = {"bind", "failures"}
     for name, owner in owners.items():
         for member in dir(owner):
             if not member.startswith("_") and member not in not_ours | undocumented:

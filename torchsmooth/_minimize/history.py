@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, overload
+from typing import NamedTuple, Self, overload
 
 import torch
 from torch import Tensor
 
+from .._cost.problem import Problem
 from .status import Status
 
 
@@ -20,6 +21,27 @@ class Progress(NamedTuple):
     damping: Tensor
     status: Tensor
     iterations: Tensor
+
+
+class Failures(NamedTuple):
+    """What explains the failures of a finished solve, over all its B items.
+
+    The tensors are the solve's own, without copies and without a graph, and NaN is left in them.
+    """
+
+    progress: list[Progress]  # of each iteration
+    evidence: Tensor  # (B, 3): see `Ending`
+    x: Tensor  # (B, T, d)
+    y: Tensor  # (B, T, m)
+    inputs: Tensor  # (B or 1, T or 1, p)
+    lengths: Tensor  # (B, 1)
+    weights: dict[str, list[Tensor]]  # what each of the model's functions reads, by its name
+
+    @classmethod
+    def of(cls, problem: Problem, progress: list[Progress], evidence: Tensor, x: Tensor) -> Self:
+        weights = {f.name: [w.detach() for w in f.captured] for f in problem.terms.functions}
+        data = problem.y.detach(), problem.inputs.detach(), problem.lengths
+        return cls(progress, evidence, x.detach(), *data, weights)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +59,9 @@ class Record:
     status: Tensor
     iterations: Tensor  # taken so far
     mean: Tensor | None = None  # (..., T, d): the iterate; for callbacks, and not kept in history
+    # For the TensorBoard logger, in a callback's last record if any trajectory failed. It travels
+    # here so that it also reaches a logger that is called from the user's own callback.
+    failures: Failures | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def converged(self) -> Tensor:
@@ -50,9 +75,9 @@ class Record:
 
 def present(values: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """A finite copy of per-item values (B, ...) in the user's batch shape and dtype."""
-    if values.is_floating_point():
-        values = values.to(dtype).nan_to_num(0.0, 0.0, 0.0)
-    return values.clone().view((*shape, *values.shape[1:]))
+    real = values.is_floating_point()
+    copy = values.to(dtype).nan_to_num(0.0, 0.0, 0.0) if real else values.clone()
+    return copy.view((*shape, *values.shape[1:]))
 
 
 class History(Sequence[Record]):

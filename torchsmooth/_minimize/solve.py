@@ -12,9 +12,10 @@ from .._engines.tiers import Tier, choose_tiers, merge
 from .classical import ExtendedSmoother
 from .ending import Ending
 from .forecast import without_forecast
-from .history import History, Progress, Record, present
+from .history import Failures, History, Progress, Record, present
 from .multistart import Minimum, MultiStart, Settings
 from .start import starting_points
+from .status import Status
 
 Callback = Callable[[Record], object]
 
@@ -45,16 +46,22 @@ def solve(
         columns = zip(*by_tier, strict=True)
         return [merge(tiers, x, engine.problem.y) for x in columns] if tiers else list(by_tier[0])
 
+    def record(now: Sequence[Tensor], failures: Failures | None = None) -> Record:
+        mean, status = (present(x, batch_shape, settings.dtype) for x in now)
+        return dataclasses.replace(history[-1], mean=mean, status=status, failures=failures)
+
     # The tiers advance in step, so that each record covers the whole batch.
     while sum(one.advance() for one in solves):
         entries.append(Progress(*merged(*(one.progress for one in solves))))
-        if callback is not None:
-            now = merged(*(one.snapshot() for one in solves))
-            mean, status = (present(x, batch_shape, settings.dtype) for x in now)
-            callback(dataclasses.replace(history[-1], mean=mean, status=status))
+        if callback is not None and (entries[-1].status == Status.RUNNING).any():
+            callback(record(merged(*(one.snapshot() for one in solves))))
 
     minima = [one.finish() for one in solves]
     x, iterations, *ending = merged(*((m.point.x, m.iterations, *m.ending) for m in minima))
+    if callback is not None and entries:  # the last record waits, since finishing can fail an item
+        status, evidence = ending
+        failures = Failures.of(engine.problem, entries, evidence, x) if status.any() else None
+        callback(record((x, status), failures))
     owners: Sequence[Tier | None] = tiers or [None]
     return Outcome(x, Ending(*ending), iterations, history, list(zip(owners, minima, strict=True)))
 

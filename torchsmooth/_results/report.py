@@ -1,5 +1,8 @@
 """A result in words."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,6 +70,12 @@ def describe_failures(status: Tensor, evidence: Tensor | None = None) -> list[st
             figures = f" ({f'item {names[0]}: ' * (len(found) > 1)}{describe_evidence(first)})"
         lines.append(f"{kind.name}{items}: {kind.cause}{figures}. {kind.remedy}")
     return lines
+
+
+def name_item(place: int, shape: Sequence[int]) -> str:
+    """The index, as a user writes it, of a `place` in the flattened batch: `3` or `(1, 0)`."""
+    index = tuple(map(int, np.unravel_index(place, tuple(shape))))
+    return str(index[0] if len(index) == 1 else index)
 
 
 def _span(values: Tensor, form: str) -> str:

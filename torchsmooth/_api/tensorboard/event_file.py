@@ -39,6 +39,9 @@ class EventFile:
     def add_image(self, tag: str, pixels: Any, step: int, dataformats: str) -> None:
         self._write(summary=self._summary.image(tag, pixels, dataformats=dataformats), step=step)
 
+    def add_text(self, tag: str, text: str, step: int) -> None:
+        self._write(summary=self._summary.text(tag, text), step=step)
+
     def flush(self) -> None:
         self._records.flush()
 

@@ -1,4 +1,4 @@
-"""Where events go and at which steps, for any thread and for forked workers."""
+"""Where events go and at which steps, for any thread, forked worker and distributed rank."""
 
 import dataclasses
 import os
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._runtime.forks import fork_safe_lock
 from ..._runtime.torch_internals import open_summary_writer, summary_writer_thread
 from .event_file import EventFile
+from .ranks import current_rank
 from .steps import Steps
 
 lock = fork_safe_lock()  # held from a `Log.claim` until that step's events are written
@@ -30,7 +31,11 @@ _RUNS: dict[str, _Run] = {}
 
 
 class Log:
-    """Writes to a directory, through the user's writer if there is one and it still works."""
+    """Writes to a directory, through the user's writer if there is one and it still works.
+
+    Rank r > 0 of a distributed run writes to `rank<r>` inside it instead, which TensorBoard shows
+    as a run of its own. The user's writer cannot be sent there, so such a rank leaves it alone.
+    """
 
     def __init__(self, name: str, target: Any) -> None:
         from torch.utils.tensorboard import SummaryWriter
@@ -45,13 +50,14 @@ class Log:
         remote = "://" in str(place)
         self.directory = str(place) if remote else os.path.realpath(os.path.expanduser(place))
         self._floor = {"solve": 1, "training": 0, "fit": 0}
+        self.rank = 0
         self._join_run()  # before any fork, so that workers share its steps
 
     def __getstate__(self) -> dict[str, Any]:
         return {"directory": self.directory, "_given": None, "_floor": self.free_steps}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, rank=0)  # one rank's checkpoint is loaded by all
         self._join_run()
 
     @property
@@ -59,11 +65,20 @@ class Log:
         """The next step of each group of charts."""
         return self._join_run().steps.free
 
+    @property
+    def _folder(self) -> str:
+        return os.path.join(self.directory, f"rank{self.rank}") if self.rank else self.directory
+
     def _join_run(self) -> _Run:
         with lock:
-            run = _RUNS.get(self.directory)
+            # A log may be made before the process group, and used after that is destroyed.
+            if (rank := current_rank()) is not None:
+                self.rank = rank
+            if self.rank:
+                self._given = None
+            run = _RUNS.get(self._folder)
             if run is None or (run.event_file is not None and not run.event_file.exists()):
-                run = _RUNS[self.directory] = _Run(Steps(self.directory))
+                run = _RUNS[self._folder] = _Run(Steps(self._folder))
             run.steps.skip_to(self._floor)
             return run
 
@@ -73,15 +88,15 @@ class Log:
         if self._given is not None and not _can_write(self._given):
             self._given = None
         if self._given is None and (run.writer is None or run.writer.process != os.getpid()):
-            run.writer = EventFile(self.directory)
+            run.writer = EventFile(self._folder)
         if run.event_file is None:
-            run.event_file = next(Path(self.directory).glob("*tfevents*"), None)
+            run.event_file = next(Path(self._folder).glob("*tfevents*"), None)
         return run.steps.claim(group, wanted)
 
     @property
     def writer(self) -> Any:
         """Where the events of the step that was last claimed go."""
-        return _RUNS[self.directory].writer if self._given is None else self._given
+        return _RUNS[self._folder].writer if self._given is None else self._given
 
     def close(self) -> None:
         with lock:

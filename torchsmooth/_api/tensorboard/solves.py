@@ -10,7 +10,8 @@ from ..._inputs.checks import check_count
 from ..._minimize.history import Record
 from ..._minimize.status import Status
 from .events import Log, lock, numbers
-from .picture import MOST_STRIPS, draw
+from .failures import FailureLog
+from .picture import MOST_STRIPS, draw_states
 
 
 class _Solve(threading.local):
@@ -24,14 +25,18 @@ class TensorBoardLogger:
     """A `callback` that shows solves in TensorBoard, for any batch shape `(...)`.
 
     Every solve adds one point to the `training/` charts. Some are also shown by iteration, one
-    after another, under `solve/` and `spread/`. Events are on disk when a solve returns.
+    after another, under `solve/` and `spread/`. Trajectories that fail are counted by status under
+    `failures/`, and at a bounded rate named, explained and drawn there, at the training step.
+    Events are on disk when a solve returns.
 
     Args:
         log_dir_or_writer: a directory, or a `SummaryWriter`, which is never closed here.
         every: show every n-th solve by iteration, from the first. The default thins them out:
-            solves 1 to 10, 20, 30 to 100, 200, 300 and so on.
+            solves 1 to 10, 20, 30 to 100, 200, 300 and so on. If it is given, the failures of
+            these solves are always reported in full.
 
     Threads and forked workers can share a logger; each worker writes a file of its own.
+    Rank r > 0 of a distributed run writes to the folder `rank<r>` inside the directory.
     A deep copy is the same logger. An unpickled one carries on in the same directory.
     """
 
@@ -39,13 +44,13 @@ class TensorBoardLogger:
         self._every = None if every is None else check_count("every", every, 1)
         self._log = Log("log_dir_or_writer", log_dir_or_writer)
         self._solves = self._wanted_step = 0
-        self._current = _Solve()
+        self._current, self._failures = _Solve(), FailureLog()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_current"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _current=_Solve())
+        vars(self).update({"_failures": FailureLog()} | state, _current=_Solve())
 
     @property
     def step(self) -> int:
@@ -112,7 +117,8 @@ class TensorBoardLogger:
                 log.histogram(f"spread/{name}", values, step)
         log.mean("solve/share_converged", record.converged, step)
         if record.mean is not None and (record.last or record.iteration.bit_count() == 1):
-            self._log_picture(record.mean[healthy][:1], step)
+            first = healthy.flatten().nonzero()[:1, 0]
+            self._log_picture(record.mean.reshape(-1, *record.mean.shape[-2:])[first], step)
 
     def _log_picture(self, iterate: Tensor, step: int) -> None:
         """`iterate` is (1, T, d), or (0, T, d) if every item has failed."""
@@ -120,16 +126,18 @@ class TensorBoardLogger:
             x = numbers(iterate[0, :, :MOST_STRIPS])
             used = np.flatnonzero(x.any(1))  # padded rows are zero
             x = x[: used[-1] + 1] if len(used) else x
-            x = x[:: 1 + len(x) // 2000]
             if self._current.first_iterate is None:
                 self._current.first_iterate = x
-            picture = draw(self._current.first_iterate, x)
+            picture = draw_states(x, self._current.first_iterate)
             self._log.writer.add_image("solve/trajectory", picture, step, dataformats="HWC")
 
     def _log_solve(self, record: Record) -> None:
-        log, step = self._log, self._log.claim("training", self._wanted_step)
+        log, previous = self._log, self._log.free_steps["training"] - 1
+        step = log.claim("training", self._wanted_step)
         log.writer.add_scalar("training/failures", int((~record.converged).sum()), step)
         if record.cost.numel():
             log.mean("training/iterations", record.iterations, step)
             log.mean("training/most_iterations", record.iterations.max(), step)
             log.mean("training/cost", record.cost[record.status != Status.NON_FINITE], step)
+        asked_for = self._every is not None and self._is_detailed()
+        self._failures.add(log, record, step, previous, insist=asked_for)
