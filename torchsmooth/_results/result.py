@@ -88,6 +88,8 @@ class Result:
         names: Sequence[str] | None = None,
         sigmas: float = 2.0,
         ax: Any = None,
+        measurements: bool = True,
+        outputs: bool = False,
     ) -> Any:
         """Draw one trajectory with its uncertainty, and return the matplotlib axes.
 
@@ -100,6 +102,9 @@ class Result:
             names: `d` labels for the components.
             sigmas: the reach of bands and ellipses in standard deviations; 0 for none.
             ax: one `Axes` for everything, or one for each component. The default is a new figure.
+            measurements: draw each column of `y` whose output is a state component, as dots.
+            outputs: draw, in place of the states, every column of `y` with what the model expects
+                of it. `components` and `names` then refer to those columns.
         """
         return plots.plot_states(
             self._solution,
@@ -112,6 +117,8 @@ class Result:
             names,
             sigmas,
             ax,
+            measurements,
+            outputs,
         )
 
     def plot_convergence(self, *, item: int | tuple[int, ...] | None = None, ax: Any = None) -> Any:
@@ -119,7 +126,7 @@ class Result:
 
         Args:
             item: an index for each batch axis. The default is a curve for each trajectory, or
-                for the 100 that failed or took longest.
+                for the 100 that failed or took longest. The legend names those that failed.
             ax: one to four `Axes`, filled in that order. The default is a new `(2, 2)` grid.
         """
         return plots.plot_history(self._solution, item, ax)

@@ -1,0 +1,93 @@
+"""Set an item's measurements beside its estimate: on the states' axes, or on their own."""
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._capture.adapter import Adapter
+from ..._capture.module_state import ModuleState
+from ..._cost import derivatives
+from ..._cost.problem import Problem
+from ..._model.noises.likelihood import LikelihoodPenalty
+from ..._runtime.modes import full_precision
+from .arguments import as_numbers
+from .track import Track
+
+
+def with_measurements(track: Track, problem: Problem, index: int, shown: Sequence[int]) -> Track:
+    """The track with each column of y whose output is one of the `shown` state components.
+
+    The output must equal the component wherever it is measured, at the estimate and beside it, so
+    that two values that just happen to agree, such as zeros, do not count.
+    """
+    if isinstance(problem.penalty, LikelihoodPenalty):  # y need not be in the output's units
+        return track
+    x, y, observe = _item(track, problem, index)
+    nudge = 0.01 * torch.linspace(1, 2, x.shape[1]).to(x) * (1 + x.abs())
+    with full_precision(x.device, grad=False):
+        pairs = [(point, observe(point)) for point in (x, x + nudge)]
+    values, missing, measured = _on_the_same_turn(y, pairs[0][1], problem), y.isnan(), []
+    for i in shown:
+        at, beside = (((z == point[:, i, None]) | missing).all(0) for point, z in pairs)
+        measured += [(i, values[:, j]) for j in (at & beside & ~missing.all(0)).nonzero()[:, 0]]
+    return track._replace(measured=measured)
+
+
+def as_outputs(track: Track, problem: Problem, index: int, names: Sequence[str]) -> Track:
+    """What the model expects of y at the track's states, with y itself.
+
+    The band is that of the outputs, linearised at the estimate, and leaves the noise out.
+    """
+    if any(function.has_changed() for function in problem.terms.observation.functions):
+        raise RuntimeError(
+            "The model's observation has changed since this result was computed, so its outputs "
+            "would mix old and new parameters. Plot before the optimiser's step, or smooth again."
+        )
+    x, y, observe = _item(track, problem, index)
+    low = high = truth = None
+    with full_precision(x.device, grad=False):
+        z = observe(x)
+        if track.cov is not None:
+            jacobian = derivatives.jacobian(observe, x)[1]
+            variance = (jacobian @ torch.from_numpy(track.cov).to(x) * jacobian).sum(-1)
+            half = track.sigmas * variance.clamp_min(0).sqrt()
+            low, high = _expected(z - half, problem), _expected(z + half, problem)
+        if track.truth is not None:
+            true = observe(torch.from_numpy(track.truth).to(x))
+            truth = _expected(torch.from_numpy(_on_the_same_turn(true, z, problem)).to(z), problem)
+        mean = _expected(z, problem)
+    measured = list(enumerate(_on_the_same_turn(y, z, problem).T))
+    return track._replace(
+        mean=mean, low=low, high=high, cov=None, truth=truth, names=names, measured=measured
+    )
+
+
+def _item(track: Track, problem: Problem, index: int) -> tuple[Tensor, Tensor, derivatives.Rowwise]:
+    """The item's states (T, d) and y (T, m), and the function from such states to outputs."""
+    length, term = len(track.mean), problem.terms.observation
+    y = problem.y[index, :length].detach()
+    inputs = problem.inputs[index % len(problem.inputs), :length].detach()
+    return torch.from_numpy(track.mean).to(y), y, lambda x: term.predict(x, inputs)["prediction"]
+
+
+def _on_the_same_turn(y: Tensor, z: Tensor, problem: Problem) -> np.ndarray:
+    """y (T, m), with its angles within half a turn of those of the outputs z."""
+    space = problem.penalty.space
+    return as_numbers(y if space.is_flat else space.plus(z, space.minus(y, z)))
+
+
+def _expected(z: Tensor, problem: Problem) -> np.ndarray:
+    """The centre of y for outputs z (T, m). Under a `Likelihood` it is the law's mean, or NaN."""
+    penalty = problem.penalty
+    if not isinstance(penalty, LikelihoodPenalty):
+        return as_numbers(z)
+    means = torch.full_like(z, torch.nan)
+    with ModuleState(penalty.law).rehearsal(), Adapter(z.dtype, {}):
+        for mean, row in zip(means, z, strict=True):
+            # A law may have no mean, and the edge of a band may lie outside its domain.
+            with contextlib.suppress(NotImplementedError, AttributeError, ValueError):
+                mean.copy_(penalty.law(row).mean)
+    return as_numbers(means)
