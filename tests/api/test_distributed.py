@@ -14,6 +14,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsmooth as ts
+from tests.api.test_tensorboard import read, solve
 
 RANKS = 2
 
@@ -63,7 +64,7 @@ def train(layer, y):
 
 
 def work(rank, folder):
-    store = (folder / "store").as_uri()
+    store, logger = (folder / "store").as_uri(), ts.TensorBoardLogger(folder / "runs")
     dist.init_process_group("gloo", store, timedelta(minutes=3), world_size=RANKS, rank=rank)
     y, outcome = make_shards()[rank], {}
     for compile in (False, True):
@@ -71,16 +72,22 @@ def work(rank, folder):
         iterations = int(smoother.smooth(y).iterations.max())
         outcome[compile] = iterations, train(DistributedDataParallel(smoother), y)
     torch.save(outcome, folder / f"{rank}.pt")
+    solve(logger, y[: rank + 1], max_iterations=1, tolerance=0)
     dist.barrier()
     dist.destroy_process_group()
+    solve(logger, y[:0])
 
 
 @pytest.fixture(scope="module")
-def outcomes(tmp_path_factory):
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("ranks")
+
+
+@pytest.fixture(scope="module")
+def outcomes(folder):
     """What each rank found on each path."""
     if not (dist.is_available() and dist.is_gloo_available()):
         pytest.skip("needs gloo")
-    folder = tmp_path_factory.mktemp("ranks")
     loopback = next(name for _, name in socket.if_nameindex() if name in ("lo", "lo0"))
     env = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
     command = [sys.executable, "-m", "tests.api.test_distributed", folder]
@@ -105,6 +112,12 @@ def test_ranks_with_different_iteration_counts_get_the_gradients_of_one_process(
     assert expected.abs().min() > 1e-6
     assert torch.equal(first, second)
     torch.testing.assert_close(first, expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.usefixtures("outcomes")
+def test_a_logger_that_outlives_the_process_group_keeps_the_ranks_apart(folder):
+    assert read(folder / "runs")["training/failures"] == {0: 1, 1: 0}
+    assert read(folder / "runs" / "rank1")["training/failures"] == {0: 2, 1: 0}
 
 
 if __name__ == "__main__":

@@ -113,7 +113,7 @@ def test_a_long_run_logs_every_solve_and_details_a_few(tmp_path, records, every,
     assert tags["training/iterations"] == dict.fromkeys(range(35), 2)
     assert tags["training/failures"] == dict.fromkeys(range(35), 1)
     assert len(tags["solve/cost"]) == 2 * detailed
-    assert len(tags) == 10
+    assert len([tag for tag in tags if not tag.startswith("failures/")]) == 10
 
 
 def test_the_step_can_be_set_but_never_repeats(tmp_path, records):

@@ -79,11 +79,12 @@ def one_iteration(items, steps):
             y,
             init=start,
             tolerance=0,
-            max_iterations=2,
+            max_iterations=3,
             on_failure="ignore",
             callback=lambda _: marks.append(watch.calls.copy()),
             **DEVICE_ROUTE,
         )
+    assert len(marks) == 3  # the last record comes after the solve's finishing work
     return marks[1] - marks[0]
 
 

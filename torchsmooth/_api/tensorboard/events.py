@@ -118,7 +118,8 @@ class Log:
         if len(x):
             limits = np.unique(np.linspace(x.min(), x.max(), 31))
             counts = np.bincount(np.searchsorted(limits, x), minlength=len(limits))
-            moments = x.min(), x.max(), len(x), x.sum(), x @ x
+            with np.errstate(over="ignore"):  # a diverging cost must not become a warning here
+                moments = x.min(), x.max(), len(x), x.sum(), x @ x
             buckets = limits.tolist(), counts.tolist()
             self.writer.add_histogram_raw(tag, *moments, *buckets, global_step=step)
 

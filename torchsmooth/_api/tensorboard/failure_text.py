@@ -1,6 +1,7 @@
 """The report of one solve's failures, in the Markdown of TensorBoard's Text tab."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._minimize.ending import describe_evidence
@@ -19,7 +20,7 @@ def write(
     where: str,
     unreported: int,
 ) -> str:
-    """A section for each status.
+    """The items come first and the advice last, since the tab shows only a few lines at once.
 
     Args:
         record, failures: the solve's last record, and its `failures`.
@@ -29,23 +30,23 @@ def write(
         unreported: how many solves with failures had no report since the last one.
     """
     shape, failed = record.status.shape, sum(map(len, ranked.values()))
-    head = f"**{failed} of {shape.numel()} trajectories did not converge at {where}.**"
+    counts = ", ".join(f"{len(places)} `{kind.name}`" for kind, places in ranked.items())
+    head = f"**{failed} of {shape.numel()} trajectories did not converge at {where}:** {counts}."
     if shape:
         head += f" The pictures show item {name_item(drawn, shape)}."
     if unreported:
         head += f" Solves with failures since the last report, only counted: {unreported}."
-    parts = [head]
+    table = ["| item | status | iterations | cost | why |", "|---|---|---|---|---|"]
+    notes = []
     for kind, places in ranked.items():
-        parts.append(f"#### `{kind.name}`: {len(places)}")
-        parts.append(f"{kind.cause[0].upper()}{kind.cause[1:]}. {kind.remedy}")
-        if kind == Status.NON_FINITE:
-            parts += _broken_weights(failures)
-        rows = [_row(record, failures, int(place), kind) for place in places[:_EXPLAINED]]
-        parts.append("\n".join(["| item | iterations | cost | why |", "|---|---|---|---|", *rows]))
+        table += [_row(record, failures, int(place), kind) for place in places[:_EXPLAINED]]
+        notes.append(f"**`{kind.name}`**: {kind.cause}. {kind.remedy}")
         if len(rest := np.sort(places[_EXPLAINED:])):
             names = ", ".join(name_item(place, shape) for place in rest[:_NAMED])
-            parts.append(f"Also {names}{f' and {len(rest) - _NAMED} more' * (len(rest) > _NAMED)}.")
-    return "\n\n".join(parts)
+            more = f" and {len(rest) - _NAMED} more" * (len(rest) > _NAMED)
+            notes.append(f"Its other items: {names}{more}.")
+    weights = _broken_weights(failures) if Status.NON_FINITE in ranked else []
+    return "\n\n".join([head, *weights, "\n".join(table), *notes])
 
 
 def _row(record: Record, failures: Failures, item: int, kind: Status) -> str:
@@ -54,7 +55,7 @@ def _row(record: Record, failures: Failures, item: int, kind: Status) -> str:
         why = "; ".join([why, *_broken_rows(failures, item)])
     name = name_item(item, record.status.shape) if record.status.ndim else "the only one"
     taken, cost = int(record.iterations.flatten()[item]), float(failures.progress[-1].cost[item])
-    return f"| {name} | {taken} | {cost:.6g} | {why} |"
+    return f"| {name} | `{kind.name}` | {taken} | {cost:.6g} | {why} |"
 
 
 def _broken_rows(failures: Failures, item: int) -> list[str]:
@@ -80,5 +81,5 @@ def _broken_weights(failures: Failures) -> list[str]:
     return [
         f"**The model's `{name}` reads a parameter or another tensor that holds NaN.**"
         for name, weights in failures.weights.items()
-        if any(weight.isnan().any() for weight in weights if not weight.is_sparse)
+        if any(weight.isnan().any() for weight in weights if weight.layout == torch.strided)
     ]

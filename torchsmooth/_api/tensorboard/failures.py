@@ -100,6 +100,7 @@ def _pictures(record: Record, failures: Failures, item: int, caption: str) -> di
     """Curves by iteration are a picture too, since a chart has no second step for the training."""
     length, taken = int(failures.lengths[item]), int(record.iterations.flatten()[item])
     x, y = (numbers(values[item, :length]) for values in (failures.x, failures.y))
+    broken = bool(record.status.flatten()[item] == Status.NON_FINITE)
     curves = {
         name: numbers(torch.stack([getattr(one, name)[item] for one in failures.progress]))[:taken]
         for name in ("cost", "predicted_decrease", "step_size", "damping")
@@ -107,5 +108,5 @@ def _pictures(record: Record, failures: Failures, item: int, caption: str) -> di
     return {
         "convergence": draw_convergence(curves, caption),
         "measurements": draw_measurements(y, caption),
-        "trajectory": draw_states(x[:, :MOST_STRIPS], caption=caption),
+        "trajectory": draw_states(x[:, :MOST_STRIPS], caption=caption + ", no estimate" * broken),
     }

@@ -50,11 +50,13 @@ def draw_measurements(y: np.ndarray, caption: str) -> np.ndarray:
 def draw_convergence(curves: dict[str, np.ndarray], caption: str) -> np.ndarray:
     """Quantities (iterations,) by name, each from its first value to its last."""
     count = len(next(iter(curves.values())))
-    picture, top = _canvas(f"{caption}, {count} iteration{'s' * (count != 1)}")
+    if not count:
+        return np.array(_canvas(f"{caption}\n\nIt failed at its start, before any step.")[0])
+    picture, top = _canvas(f"{caption}, {count} iteration{'s' * (count > 1)}")
     height = (_HEIGHT - top) // len(curves)
     for place, (name, values) in enumerate(curves.items()):
         ends = values[[0, -1]] if count > 1 else values
-        title = f"{name.replace('_', ' ')}: " + (" to ".join(f"{x:.3g}" for x in ends) or "none")
+        title = f"{name.replace('_', ' ')}: " + " to ".join(map(_number, ends))
         broken, positive = ~np.isfinite(values), values[np.isfinite(values) & (values > 0)]
         wide = len(positive) and positive.max() / 100 > positive.min()
         if wide and (name == "predicted_decrease" or not (values <= 0).any()):
@@ -69,13 +71,26 @@ def _canvas(caption: str) -> tuple[Any, int]:
     from PIL import Image, ImageDraw
 
     picture = Image.new("RGB", (_WIDTH, _HEIGHT), "white")
-    ImageDraw.Draw(picture).text((2 * _PEN, 0), caption, "black", font_size=_CAPTION - 10)
+    _write(ImageDraw.Draw(picture), caption, "black", _CAPTION - 10)
     return picture, _CAPTION if caption else 0
+
+
+def _write(pen: Any, text: str, colour: str, size: int) -> None:
+    """Bold, at the top left: TensorBoard shrinks by dropping pixels, and would lose minus signs."""
+    for right, down in ((0, 0), (1, 0), (0, 1), (1, 1)):
+        pen.text((2 * _PEN + right, down), text, colour, font_size=size)
 
 
 def _range(values: np.ndarray) -> str:
     finite = values[np.isfinite(values)]
-    return f"{finite.min():.3g} to {finite.max():.3g}" if len(finite) else "no finite value"
+    return (
+        f"{_number(finite.min())} to {_number(finite.max())}" if len(finite) else "no finite value"
+    )
+
+
+def _number(value: float) -> str:
+    """Without the plus of an exponent, which is easily taken for a minus in a small picture."""
+    return f"{value:.3g}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
 def _over_time(values: np.ndarray) -> np.ndarray:
@@ -115,7 +130,7 @@ def _panel(
             _join(pen, points[:: 1 + len(points) // _MOST_POINTS], colour)
         else:  # thinned by place and not by row, so that a lone outlier stays
             _dots(pen, np.unique((points[~np.isnan(points[:, 0])] / 2).round(), axis=0) * 2, colour)
-    pen.text((2 * _PEN, 0), title, "#555555", font_size=_TITLE - 4)
+    _write(pen, title, "#444444", _TITLE - 3)
     return panel
 
 
