@@ -21,6 +21,21 @@ def solve(y, angles=(), **options):
     return ts.smooth(model, y, compile=False, on_failure="ignore", **options)
 
 
+def texts(legend):
+    return [text.get_text() for text in legend.get_texts()]
+
+
+def dots(axis):
+    """Each set of measurements that is drawn, as (n, 2) without its gaps."""
+    found = (x.get_offsets() for x in axis.collections if x.get_label() == "measured")
+    return [np.ma.compress_rows(np.ma.masked_invalid(points)) for points in found]
+
+
+def observed(observation, y, noise=0.5, inputs=None, **options):
+    model = ts.StateSpaceModel(lambda x: 0.9 * x, observation, 0.3, noise, [0, 0.0], 1.0, **options)
+    return ts.smooth(model, y, inputs, compile=False)
+
+
 @pytest.fixture(scope="module")
 def result():
     return solve(Y, lengths=LENGTHS, method="newton-tr")
@@ -60,7 +75,7 @@ def test_ellipses_are_contours_of_the_covariance(result):
 
 def test_given_axes_are_drawn_on_and_returned(result):
     _, axes = pyplot.subplots(4)
-    assert result.plot(components=[2, 0], sigmas=0, ax=axes[0]) is axes[0]
+    assert result.plot(components=[2, 0], sigmas=0, measurements=False, ax=axes[0]) is axes[0]
     assert [line.get_label() for line in axes[0].lines] == ["x[2]", "x[0]"]
     assert not axes[0].collections
     pair = list(axes[1:3])
@@ -98,9 +113,112 @@ def test_failures_are_marked_or_refused():
     y[1, 2] = torch.inf
     result = solve(y, max_iterations=1)
     assert "MAX_ITERATIONS" in result.plot()[0].get_title("left")
-    assert [line.get_label() for line in result.plot_convergence()[0, 0].lines] == ["not converged"]
+    axis = result.plot_convergence()[0, 0]
+    assert [line.get_label() for line in axis.lines] == ["item 0: MAX_ITERATIONS"]
+    assert texts(axis.figure.legends[0]) == [
+        "item 0: MAX_ITERATIONS",
+        "item 1: NON_FINITE (no curve)",
+    ]
     with pytest.raises(ValueError, match="item: expected a trajectory with an estimate"):
         result.plot(item=1)
+
+
+def test_each_failed_item_has_its_own_curve_until_the_colours_run_out():
+    result = solve(Y.repeat(3, 1, 1, 1), max_iterations=1)
+    axis = pyplot.subplots()[1]
+    result.plot_convergence(ax=axis)
+    assert texts(axis.get_legend())[5:] == [
+        "item (2, 1): MAX_ITERATIONS",
+        "items (3, 0), (3, 1), (4, 0), (4, 1) and 2 more: MAX_ITERATIONS",
+    ]
+    (line,) = (x for x in axis.lines if x.get_label() == "item (1, 0): MAX_ITERATIONS")
+    assert_allclose(line.get_ydata(), result.history.cost[:, 1, 0])
+    assert len({line.get_color() for line in axis.lines}) == 7
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_measurements_lie_on_the_component_that_they_measure(dtype):
+    y = Y[0].to(dtype, copy=True)
+    y[1, 3, 0] = torch.nan
+    result = observed(lambda x: torch.stack([x[1], x[0].sin(), x[1]]), y.requires_grad_())
+    first, second = result.plot(item=1)
+    assert not dots(first) and "measured" in texts(first.get_legend())
+    one, other = dots(second)
+    assert_allclose(one, np.delete(np.c_[:8, y[1, :, 0].detach()], 3, 0))
+    assert_allclose(other, np.c_[:8, y[1, :, 2].detach()])
+    assert not dots(result.plot(plane=(0, 1)))
+    assert not dots(result.plot(measurements=False)[1])
+
+
+def test_measurements_in_a_plane(result):
+    assert_allclose(dots(result.plot(item=(1, 0), plane=(2, 0)))[0], Y[1, 0, :5][:, [2, 0]])
+
+
+def test_an_output_that_only_happens_to_equal_a_component_is_not_drawn_on_it():
+    result = observed(lambda x: 2 * x[:1], torch.zeros(8).double())
+    assert not result.mean.any()
+    assert not any(map(dots, result.plot()))
+
+
+def test_measured_angles_follow_the_estimate():
+    turning = torch.linspace(0, 7, 15).double()
+    y = (turning + math.pi) % (2 * math.pi) - math.pi
+    result = observed(lambda x: x[:1], y, 0.01, observation_angles=[0])
+    for axis in (result.plot()[0], result.plot(outputs=True)):
+        assert_allclose(dots(axis)[0][:, 1], turning, atol=1e-12)
+
+
+def test_outputs_show_the_fit_to_every_measurement():
+    y, inputs, truth = Y[0, :, :, :2], Y[1, :, :, :1], Y[1, 1, :, 1:]
+    result = observed(lambda x, u: torch.stack([x[0].sin(), 3 * x[1] + u[0]]), y, inputs=inputs)
+    axes = result.plot(truth, item=1, outputs=True, names=["sine", "sum"])
+    x, std, u = result.mean[1], result.std[1], inputs[1, :, 0]
+    fits = [(x[:, 0].sin(), x[:, 0].cos().abs() * std[:, 0]), (3 * x[:, 1] + u, 3 * std[:, 1])]
+    for j, (axis, (mean, spread)) in enumerate(zip(axes, fits, strict=True)):
+        assert_allclose(axis.lines[0].get_ydata(), mean)
+        assert_allclose(dots(axis)[0][:, 1], y[1, :, j])
+        corners = axis.collections[0].get_paths()[0].vertices
+        assert_allclose(corners[corners[:, 0] == 4, 1].max(), mean[4] + 2 * spread[4])
+    assert_allclose(axes[1].lines[1].get_ydata(), 3 * truth[:, 1] + u)
+    assert [axis.get_ylabel() for axis in axes] == ["sine", "sum"]
+    with pytest.raises(ValueError, match="plane: expected None with outputs=True"):
+        result.plot(outputs=True, plane=(0, 1))
+
+
+def test_counts_are_set_beside_their_mean_and_not_beside_its_logarithm():
+    counts = torch.tensor([3.0, 5, 9, 4]).double()
+    law = ts.Likelihood(lambda z: torch.distributions.Poisson(z.exp()))
+    result = observed(lambda x: x[:1], counts, law)
+    assert not any(map(dots, result.plot()))
+    axis = result.plot(outputs=True)
+    assert_allclose(axis.lines[0].get_ydata(), result.mean[:, 0].exp())
+    assert_allclose(dots(axis)[0][:, 1], counts)
+
+
+def test_after_a_training_step_states_are_drawn_and_outputs_are_refused():
+    sensor = torch.nn.Linear(2, 3)
+    result = observed(sensor, Y[0, 0].float())
+    result.plot(outputs=True)
+    with torch.no_grad():
+        sensor.weight += 1
+    result.plot(sigmas=0)
+    with pytest.raises(RuntimeError, match="observation has changed"):
+        result.plot(outputs=True, sigmas=0)
+
+
+def test_a_forecast_is_marked_but_neither_gaps_nor_padding():
+    y = Y[0].clone()
+    y[:, 2], y[0, 5:], y[0, 4, 0] = torch.nan, torch.nan, torch.nan
+    result = solve(y, lengths=[7, 6])
+    for axis in result.plot(times=torch.arange(8) / 2):
+        (span,) = axis.patches
+        corners = span.get_patch_transform().transform(span.get_path().vertices)
+        assert (span.get_label(), corners[:, 0].min(), corners[:, 0].max()) == ("forecast", 2, 3)
+    line = result.plot(plane=(0, 1)).lines[-1]
+    assert line.get_label() == "forecast"
+    assert_allclose(line.get_xydata(), result.mean[0, 4:7, :2].detach())
+    assert not result.plot(item=1)[0].patches
+    assert len(solve(y[0] * torch.nan).plot()[0].patches) == 1
 
 
 def test_nothing_to_draw():
@@ -139,6 +257,8 @@ def test_figures_render_and_leave_the_settings_alone(result):
         ("sigmas", -1, ValueError),
         ("sigmas", None, TypeError),
         ("ax", "left", TypeError),
+        ("measurements", "yes", ValueError),
+        ("outputs", [0], ValueError),
     ],
 )
 def test_bad_arguments_are_named_and_open_no_figure(result, name, value, error):

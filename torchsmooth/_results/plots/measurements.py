@@ -26,7 +26,8 @@ def with_measurements(track: Track, problem: Problem, index: int, shown: Sequenc
     if isinstance(problem.penalty, LikelihoodPenalty):  # y need not be in the output's units
         return track
     x, y, observe = _item(track, problem, index)
-    nudge = 0.01 * torch.linspace(1, 2, x.shape[1]).to(x) * (1 + x.abs())
+    irregular = 2 + torch.arange(1, x.shape[1] + 1).to(x).sin()  # in no simple ratio to each other
+    nudge = 0.01 * irregular * (1 + x.abs())
     with full_precision(x.device, grad=False):
         pairs = [(point, observe(point)) for point in (x, x + nudge)]
     values, missing, measured = _on_the_same_turn(y, pairs[0][1], problem), y.isnan(), []
