@@ -116,3 +116,9 @@ def keyword_name(parameter):
 def test_status_codes_keep_their_numbers(release):
     stored = read(release, "statuses")
     assert {name: ts.Status[name].value for name in stored} == stored
+
+
+def test_a_pickled_history_opens():
+    """That of the scalar random walk on y = (1, 2), whose least cost is 7 / 10."""
+    history = pickle.loads((Path(__file__).parent / "v0.1.0" / "history.pickle").read_bytes())
+    close(history.cost[-1], 0.7)

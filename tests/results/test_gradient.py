@@ -104,13 +104,13 @@ def test_memory_does_not_grow_with_the_iterations(path):
     assert long > 2 * short and many == few
 
 
-def test_backward_twice_and_second_derivatives(path):
+def test_backward_twice_and_no_second_derivatives_of_the_posterior(path):
     y = tensor(WALK_Y, grad=True)
     result = ts.smooth(walk(observation=torch.sinh), y, **path)
     first, again = (torch.autograd.grad(result.mean.sum(), y, retain_graph=True) for _ in range(2))
     close(first[0], again[0])
-    for output in (result.mean, result.cost, result.log_likelihood, result.std):
-        with pytest.raises(RuntimeError, match="first derivatives only"):
+    for output in (result.log_likelihood, result.std):
+        with pytest.raises(RuntimeError, match="`mean` and `cost` only"):
             torch.autograd.grad(output.sum(), y, create_graph=True)
 
 

@@ -75,6 +75,10 @@ class Penalty(abc.ABC):
         """See `CapturedFunction.replacing`."""
         return self
 
+    def without_functions(self) -> Penalty:
+        """One that can be pickled, and that still has its `space` and its `expected_loss`."""
+        return self
+
 
 def normal_like(like: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)

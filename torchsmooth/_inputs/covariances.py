@@ -10,12 +10,13 @@ from .._solvers.linalg import diagonal, rounding, semidefinite_root, symmetric
 from .checks import check_finite, preview
 
 _SINGLE = torch.finfo(torch.float32).eps  # a float64 matrix may have been computed in float32
+_DEFINITE = "a positive definite covariance (for an exact value use a small variance)"
 _SMALL, _MOST_ROOTS = 16, 256
 _roots: dict[Hashable, Tensor] = {}
 
 
 def constant_root(name: str, value: Tensor, size: int, definite: bool = False) -> Tensor:
-    """Check one number, vector or matrix, and return its root (1, 1, n, n), which is read-only.
+    """Check one number, vector or matrix, and return `check_values`' root, which is read-only.
 
     Most calls bring the covariances of the call before, so small ones are remembered by value.
     """
@@ -61,8 +62,17 @@ def root_of(values: Tensor) -> Tensor:
 
 
 def check_values(name: str, values: Tensor, definite: bool) -> Tensor:
-    """Check the finite output of `spread`, and return its roots."""
+    """Check the finite output of `spread`, and return its roots.
+
+    Variances that must be `definite` are those of measurements, which may be an image's pixels and
+    need no matrix: they get the roots of their entries.
+    """
     values = values.detach()
+    if values.ndim == 3 and definite:
+        if values.numel() and not values.min() > 0:
+            _refuse(name, values, values < 0, "no negative variance")
+            _refuse(name, values, values == 0, _DEFINITE)
+        return values.sqrt()
     memory.require_like(name, (*values.shape[:3], values.shape[2]), values)
     if values.ndim == 3 and values.numel() and values.min() > 0:
         return torch.diag_embed(values.sqrt())
@@ -82,8 +92,7 @@ def check_values(name: str, values: Tensor, definite: bool) -> Tensor:
             name, values, missed, "a positive semi-definite matrix, with no negative eigenvalue"
         )
     if definite:
-        wanted = "a positive definite covariance (for an exact value use a small variance)"
-        _refuse(name, values, diagonal(root) == 0, wanted)
+        _refuse(name, values, diagonal(root) == 0, _DEFINITE)
     return root
 
 

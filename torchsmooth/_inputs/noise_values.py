@@ -19,7 +19,7 @@ class Covariance(NamedTuple):
     """A checked covariance of n components."""
 
     values: Tensor  # variances (B or 1, T or 1, n), or matrices (B or 1, T or 1, n, n)
-    root: Tensor  # (B or 1, T or 1, n, n), without gradient
+    root: Tensor  # see `check_values`; without gradient
     learned: bool  # whether its entries may change from call to call
     overflowed: Tensor | None  # (B or 1,): the items for which a function's value is not finite
 
@@ -45,7 +45,8 @@ def _by_row(
     size = needed.shape[2]
     spread(function.name, function.output[None, None], size)
     shared = needed.any(0, keepdim=True) if len(inputs) == 1 else needed
-    memory.require_like(function.name, (*shared.shape, size), inputs)  # a root for each row
+    columns = size if function.output.ndim == 2 or function.name != "observation_noise" else 1
+    memory.require_like(function.name, (*shared.shape, columns), inputs)  # a root for each row
     rows = Rows(shared.any(-1))
     values = spread(function.name, rows.scatter(function(rows.gather(inputs))[: rows.count]), size)
     if values.ndim == 3:

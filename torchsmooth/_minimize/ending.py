@@ -10,6 +10,7 @@ from torch import Tensor
 
 from . import certificate
 from .certificate import Verdict
+from .directions import with_plain_costate
 from .iterate import Iterate
 from .searches import TINY_STEP
 from .status import Status
@@ -27,6 +28,7 @@ class Gauge(enum.IntEnum):
     FORECAST = 6
     CURVATURE = 7
     STEP_SIZE = 8
+    FACTORS = 9
 
 
 _SENTENCES = {
@@ -41,6 +43,7 @@ _SENTENCES = {
         "the Hessian is not positive definite, and a Gauss-Newton step predicts a decrease of "
         "{:.3g}, against a tolerance of {:.3g}"
     ),
+    Gauge.FACTORS: "not even Gauss-Newton's matrix can be factored, so its step is {:.3g}",
     Gauge.STEP_SIZE: "the last step size was {:.3g}, against a least useful one of {:.3g}",
 }
 
@@ -70,8 +73,9 @@ def ending_of(iterate: Iterate, dtype: torch.dtype, finds_map: bool) -> Ending:
     unfinished = (status != Status.CONVERGED) & ~broken
     own = certificate.convergence(iterate)._replace(passed=~unfinished)
     ending = ending.failing(Status.STALLED, Gauge.DECREASE, own)
+    lost = torch.zeros_like(broken)
     if finds_map:
-        ending = _with_undamped_decrease(ending, iterate, unfinished)
+        ending, lost = _with_undamped_decrease(ending, iterate, unfinished)
     tiny = torch.full_like(cost, TINY_STEP)
     creeping = (status == Status.STALLED) & (iterate.step_size < tiny)
     ending = ending.failing(
@@ -81,19 +85,26 @@ def ending_of(iterate: Iterate, dtype: torch.dtype, finds_map: bool) -> Ending:
     derivative = iterate.step.decrease.abs()
     ending = ending._replace(status=status).not_finite(broken, Gauge.DERIVATIVE, derivative)
     ending = ending.failing(Status.PRECISION, Gauge.ROUNDING, held)
+    ending = ending.not_finite(lost, Gauge.FACTORS, cost * torch.nan)  # so would its gradient be
     # An item that was solved with more digits can overflow only now.
     return ending.not_finite(~fits, Gauge.COST, cost.to(dtype).to(cost.dtype))
 
 
-def _with_undamped_decrease(ending: Ending, iterate: Iterate, mask: Tensor) -> Ending:
-    """The step in hand may be damped or Gauss-Newton's, which says nothing about convergence."""
-    engine, point = iterate.engine, iterate.point
+def _with_undamped_decrease(
+    ending: Ending, iterate: Iterate, mask: Tensor
+) -> tuple[Ending, Tensor]:
+    """The step in hand may be damped or Gauss-Newton's, which says nothing about convergence.
+
+    Also returns the items (B,) that have no step of either kind.
+    """
+    engine, point = iterate.engine, with_plain_costate(iterate.engine, iterate.point, mask)
     step = engine.propose(point, mask, "newton", iterate.step.blank())
     indefinite = mask & step.decrease.isnan()
     engine.propose(point, indefinite, "gauss_newton", step)
     final = certificate.convergence(iterate._replace(step=step))
     ending = ending.failing(Status.STALLED, Gauge.DECREASE, final._replace(passed=~mask))
-    return ending.failing(Status.STALLED, Gauge.CURVATURE, final._replace(passed=~indefinite))
+    ending = ending.failing(Status.STALLED, Gauge.CURVATURE, final._replace(passed=~indefinite))
+    return ending, indefinite & step.decrease.isnan()
 
 
 def status_of(iterate: Iterate, dtype: torch.dtype) -> Tensor:

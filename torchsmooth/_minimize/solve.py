@@ -58,6 +58,8 @@ def solve(
 
     minima = [one.finish() for one in solves]
     x, iterations, *ending = merged(*((m.point.x, m.iterations, *m.ending) for m in minima))
+    if entries:
+        entries[-1] = entries[-1]._replace(status=ending[0])
     if callback is not None and entries:  # the last record waits, since finishing can fail an item
         status, evidence = ending
         failures = Failures.of(engine.problem, entries, evidence, x) if status.any() else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from .._inputs.checks import check_count
 from .._runtime import memory
 from .._runtime.modes import full_precision
 from .._runtime.torch_internals import outside_dynamo
+from .._runtime.trees import map_tensors
 from .._solvers import parallel
 from .._solvers.linalg import diagonal, identity
 from .._solvers.quadratic import Chain
@@ -96,15 +97,32 @@ class Posterior:
                 solution.x.new_empty(n, *solution.x.shape, dtype=solution.dtype), generator
             )
             noise = noise.to(solution.x.dtype).movedim(0, -1)
-            parts = []
-            for group, chain in self._chains():
-                own = noise if group.items is None else noise[group.items]
-                own = chain.root @ own.to(chain.root.device).to(chain.root.dtype)
-                own = own * group.engine.problem.live[..., None, None]
-                changes = parallel.propagate_columns(chain.gain, own).movedim(-1, 0)
-                parts.append(solution.problem.space.plus(group.point.x, changes).movedim(0, -1))
-            draws = solution.join(parts, lambda: solution.x.unsqueeze(-1).expand_as(noise))
+            draws = solution.x.unsqueeze(-1).expand_as(noise)
+            for items, x, gain, root in self._samplers():
+                own = root @ (noise if items is None else noise[items]).to(root.device).to(root)
+                changes = parallel.propagate_columns(gain, own).movedim(-1, 0)
+                own = solution.problem.space.plus(x, changes).movedim(0, -1)
+                draws = own if items is None else draws.index_copy(0, items, own.to(draws))
             return solution.present(draws).movedim(-1, 0).contiguous()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has the values, since the model's functions cannot always be copied."""
+        values: dict[str, Any] = {}
+        with full_precision(self._solution.x.device, grad=False):
+            for name in ("samplers", "cov", "std", "cross_cov", "log_likelihood"):
+                try:
+                    found = self._samplers() if name == "samplers" else getattr(self, name)
+                    values[name] = map_tensors(Tensor.detach, found)
+                except (RuntimeError, ValueError) as error:  # it is raised again when asked for
+                    values[name] = str(error)
+        return _StoredPosterior, (self._solution.without_model(), values)
+
+    def _samplers(self) -> list[Sequence[Any]]:
+        """For each group: its items, its states, and its chain's gain and root."""
+        return [
+            (g.items, g.point.x, chain.gain, chain.root * g.engine.problem.live[..., None, None])
+            for g, chain in self._chains()
+        ]
 
     def _remembered(self, compute: Callable[[Posterior], Tensor]) -> Tensor:
         key = compute.__name__, self._wants_gradient()
@@ -127,14 +145,19 @@ class Posterior:
         memory.require_like(
             "cov", (*self._solution.x.shape, self._solution.x.shape[2]), self._solution.x
         )
-        if torch.is_grad_enabled() or any(group.linear_model for group in self._solution.groups):
+        classical = any(group.linear_model for group in self._solution.groups)
+        if torch.is_grad_enabled() or classical or self._has_chains():
             return [(group, (chain.cov, chain.log_determinant)) for group, chain in self._chains()]
         return self._for_groups(
             "marginals", lambda g: g.engine.marginals(g.point, self._curvature_of(g))
         )
 
     def _chains(self) -> list[tuple[Group, Chain]]:
-        return self._for_groups(("chains", torch.is_grad_enabled()), self._chain)
+        tracked = torch.is_grad_enabled() or ("chains", True) in self._cache
+        return self._for_groups(("chains", tracked), self._chain)
+
+    def _has_chains(self) -> bool:
+        return any(("chains", tracked) in self._cache for tracked in (True, False))
 
     def _chain(self, group: Group) -> Chain:
         engine, x = group.engine, group.point.x
@@ -172,3 +195,21 @@ class Posterior:
                     )
             self._cache[key] = [(group, compute(group)) for group in groups]
         return self._cache[key]
+
+
+class _StoredPosterior(Posterior):
+    """A posterior after pickling. In `values` a text says why one was not to be had."""
+
+    def __init__(self, solution: Solution, values: dict[str, Any]) -> None:
+        self._solution, self._values = solution, values
+
+    def _remembered(self, compute: Callable[[Posterior], Tensor]) -> Tensor:
+        return self._stored(compute.__name__)
+
+    def _samplers(self) -> list[Sequence[Any]]:
+        return self._stored("samplers")
+
+    def _stored(self, name: str) -> Any:
+        if isinstance(found := self._values[name], str):
+            raise RuntimeError(f"This copy of a result was made without its posterior: {found}")
+        return found

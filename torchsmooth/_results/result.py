@@ -14,6 +14,8 @@ from . import plots, report
 from .posterior import Posterior
 from .solution import Solution
 
+_CURVATURES: dict[str, Curvature] = {"exact": "newton", "gauss-newton": "gauss_newton"}
+
 
 class Result:
     """Everything about a solve. `...` stands for the batch axes of `y`.
@@ -27,6 +29,9 @@ class Result:
 
     A trajectory with `Status.NON_FINITE` has a finite `mean` that is no estimate, and a `cost` and
     `log_likelihood` of 0. The posterior is computed when it is first asked for.
+
+    A pickled or deep-copied result holds values and no graph. Both posteriors are computed for it,
+    and the model stays behind.
     """
 
     def __init__(self, solution: Solution) -> None:
@@ -47,10 +52,9 @@ class Result:
         the covariances of the iterated extended Kalman smoother. An unconverged trajectory whose
         Hessian is not positive definite always gets the second.
         """
-        check_choice("curvature", curvature, ("exact", "gauss-newton"))
+        check_choice("curvature", curvature, _CURVATURES)
         if curvature not in self._posteriors:
-            kind: Curvature = "newton" if curvature == "exact" else "gauss_newton"
-            self._posteriors[curvature] = Posterior(self._solution, kind)
+            self._posteriors[curvature] = Posterior(self._solution, _CURVATURES[curvature])
         return self._posteriors[curvature]
 
     @property
@@ -130,6 +134,16 @@ class Result:
             ax: one to four `Axes`, filled in that order. The default is a new `(2, 2)` grid.
         """
         return plots.plot_history(self._solution, item, ax)
+
+    def __copy__(self) -> "Result":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {name: x.detach() if isinstance(x, Tensor) else x for name, x in vars(self).items()}
+        posteriors = {name: self.posterior(name) for name in _CURVATURES}
+        return own | {"_solution": self._solution.without_model(), "_posteriors": posteriors}
 
     def __repr__(self) -> str:
         return report.describe(self._solution, self.cost)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._cost.links import Transition
+from .._cost.observation import Observation
 from .._cost.problem import Problem
 from .._cost.term import Curvature
+from .._cost.terms import Terms
 from .._engines.engine import Engine
 from .._engines.point import Point, Step
 from .._engines.route import Route
@@ -50,6 +53,20 @@ class Solution(NamedTuple):
     route: str
     tracked: bool  # whether anything required a gradient
     anchor: Tensor | None  # stands in for the gradient when no item is in a group
+    has_model: bool = True  # if not, the terms have no functions, and there are no groups
+
+    def without_model(self) -> Solution:
+        """What can be pickled: the same numbers, with no graph."""
+        if not self.has_model:
+            return self
+        prior, transition, observation = self.problem.terms
+        gone: Any = None
+        penalty = observation.penalty.without_functions()
+        terms = Terms(prior, Transition(transition.space, gone), Observation(gone, penalty))
+        problem = self.problem.map(Tensor.detach).replace(terms=terms)
+        return self._replace(
+            problem=problem, groups=[], tracked=False, anchor=None, has_model=False
+        )
 
     def join(self, values: Sequence[Tensor], fill: Callable[[], Tensor]) -> Tensor:
         """The groups' values (n, ...) as (B, ...), with `fill()` for the items that are in none."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -81,6 +82,10 @@ class LikelihoodPenalty(Penalty):
 
     def replacing(self, tensors: Iterator[Tensor]) -> Penalty:
         return dataclasses.replace(self, log_density=self.log_density.replacing(tensors))
+
+    def without_functions(self) -> Penalty:
+        gone: Any = None
+        return dataclasses.replace(self, computation=None, log_density=gone, law=gone)
 
     def _widens(self, rows: Tensor) -> bool:
         return self.needs_float64 and rows.dtype == torch.float32

@@ -46,6 +46,10 @@ def plot_states(
         raise ValueError(f"components: expected None with a plane, got {components!r}")
     if plane is not None and outputs:
         raise ValueError(f"plane: expected None with outputs=True, got {plane!r}")
+    if outputs and not solution.has_model:
+        raise ValueError(
+            "outputs: expected False for a copied result, which has no model, got True"
+        )
     problem, index = solution.problem, read_item(item, solution.status.shape)
     track = read_track(solution, cov, index, truth, times, None if outputs else names, sigmas)
     if outputs:
@@ -59,7 +63,7 @@ def plot_states(
         raise ValueError(f"plane: expected two component indices, got {plane!r}")
     if not measurements:
         track = track._replace(measured=())
-    elif not outputs:
+    elif not outputs and solution.has_model:
         track = with_measurements(track, problem, index, sorted(set(shown)))
     if plane is None:
         ax, axes = get_axes(ax, (1, len(shown)), (len(shown), 1), (7, 1.2 + 1.4 * len(shown)))
