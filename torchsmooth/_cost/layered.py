@@ -1,26 +1,29 @@
-"""The terms' derivatives from an `Expansion` of their function, for networks on the tensor path."""
+"""The terms' answers from an `Expansion` of their function, for networks on the tensor path."""
 
 import abc
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._capture.probes import irregular
-from .._layerwise.network import Expansion, Network
+from .._layerwise.network import Expansion
 from .links import Transition
 from .observation import Observation
 from .term import Share, Term
 
+# From states (N, d), the other arguments of `Layered.function`, and the order of derivatives.
+Expand = Callable[[Tensor, Sequence[Tensor], int], Expansion]
+
 
 class Layered(abc.ABC):
-    """Answers some of a term's questions as the term does, with a `network` as first argument."""
+    """Answers a term's questions as the term does, given an `Expand` before what the term reads."""
 
     kind: Hashable  # what `function` computes beside the user's own
 
     @abc.abstractmethod
     def function(self, state: Tensor, *rows: Tensor) -> Tensor:
-        """What the network computes, (N, n): the part of the term that has derivatives."""
+        """What is expanded, (N, n): the part of the term that has derivatives."""
 
     @abc.abstractmethod
     def examples(self, read: dict[str, Tensor]) -> list[Tensor]:
@@ -37,22 +40,34 @@ class LayeredTransition(Layered):
     def examples(self, read: dict[str, Tensor]) -> list[Tensor]:
         return _state_and_inputs(self.term.dynamics.example, read)
 
-    def gauss_newton(self, network: Network, x: Tensor, previous: Tensor, inputs: Tensor) -> Share:
-        f = Expansion(network, previous, [inputs], curved=False)
-        return self._linear(f, x) | {"prediction": f.value}
+    def cost(self, expand: Expand, x: Tensor, previous: Tensor, inputs: Tensor) -> Share:
+        return self._residual(expand(previous, [inputs], 0), x)
+
+    missed = cost
+
+    def gauss_newton(self, expand: Expand, x: Tensor, previous: Tensor, inputs: Tensor) -> Share:
+        f = expand(previous, [inputs], 1)
+        return self._residual(f, x) | {"jacobian": f.jacobian(), "prediction": f.value}
 
     def newton(
-        self, network: Network, x: Tensor, previous: Tensor, inputs: Tensor, costate: Tensor
+        self, expand: Expand, x: Tensor, previous: Tensor, inputs: Tensor, costate: Tensor
     ) -> Share:
-        f = Expansion(network, previous, [inputs], curved=True)
-        return self._linear(f, x) | {"earlier_curvature": f.curvature(-costate)}
+        f = expand(previous, [inputs], 2)
+        derivatives = {"jacobian": f.jacobian(), "earlier_curvature": f.curvature(-costate)}
+        return self._residual(f, x) | derivatives
 
-    def _linear(self, f: Expansion, x: Tensor) -> Share:
-        return {"residual": self.term.space.minus(x, f.value), "jacobian": f.jacobian()}
+    def lagrangian(
+        self, expand: Expand, x: Tensor, previous: Tensor, inputs: Tensor, costate: Tensor
+    ) -> Share:
+        f = expand(previous, [inputs], 1)
+        return self._residual(f, x) | {"earlier_gradient": f.slope.pull(-costate)}
+
+    def _residual(self, f: Expansion, x: Tensor) -> Share:
+        return {"residual": self.term.space.minus(x, f.value)}
 
 
 class LayeredObservation(Layered):
-    """The network computes the penalty's residual."""
+    """What is expanded is the penalty's residual. `rows` are inputs, y and the noise's numbers."""
 
     def __init__(self, term: Observation) -> None:
         self.term, self.penalty = term, term.penalty
@@ -65,22 +80,21 @@ class LayeredObservation(Layered):
         y, numbers = irregular(read["y"][:1]), read["noise_numbers"][:1]
         return [*_state_and_inputs(self.term.function.example, read), y, numbers]
 
-    def gauss_newton(
-        self, network: Network, x: Tensor, inputs: Tensor, y: Tensor, noise_numbers: Tensor
-    ) -> Share:
-        r = Expansion(network, x, [inputs, y, noise_numbers], curved=False)
-        at = r.value, y, noise_numbers
+    def cost(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
+        return {"loss": self.penalty.loss(expand(x, rows, 0).value, *rows[1:]).sum(-1)}
+
+    def gauss_newton(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
+        r = expand(x, rows, 1)
+        at = r.value, *rows[1:]
         return {
             "gradient": r.slope.pull(self.penalty.slope(*at)),
             "curvature": r.slope.gram(self.penalty.weight(*at)),
             "rounding": self.term.rounding(*at),
         }
 
-    def newton(
-        self, network: Network, x: Tensor, inputs: Tensor, y: Tensor, noise_numbers: Tensor
-    ) -> Share:
-        r = Expansion(network, x, [inputs, y, noise_numbers], curved=True)
-        at = r.value, y, noise_numbers
+    def newton(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
+        r = expand(x, rows, 2)
+        at = r.value, *rows[1:]
         slope = self.penalty.slope(*at)
         return {
             "gradient": r.slope.pull(slope),
@@ -89,18 +103,17 @@ class LayeredObservation(Layered):
         }
 
     def missed(
-        self,
-        network: Network,
-        x: Tensor,
-        origin: Tensor,
-        change: Tensor,
-        inputs: Tensor,
-        y: Tensor,
-        noise_numbers: Tensor,
+        self, expand: Expand, x: Tensor, origin: Tensor, change: Tensor, *rows: Tensor
     ) -> Share:
-        r = Expansion(network, origin, [inputs, y, noise_numbers], curved=False)
-        error = self.function(x, inputs, y, noise_numbers) - r.value - r.slope.push(change)
-        return {"gradient": r.slope.pull(self.penalty.weight(r.value, y, noise_numbers) * error)}
+        r = expand(origin, rows, 1)
+        error = expand(x, rows, 0).value - r.value - r.slope.push(change)
+        return {"gradient": r.slope.pull(self.penalty.weight(r.value, *rows[1:]) * error)}
+
+    def lagrangian(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
+        r = expand(x, rows, 1)
+        at = r.value, *rows[1:]
+        gradient = r.slope.pull(self.penalty.slope(*at))
+        return {"loss": self.penalty.loss(*at).sum(-1), "gradient": gradient}
 
 
 def layered(term: Term) -> Layered | None:

@@ -27,6 +27,11 @@ class Evaluator:
         """Whether the cost is known to be quadratic, which only a trace can tell."""
         return False
 
+    @staticmethod
+    def in_torch(terms: Terms) -> "Evaluator":
+        """One of this kind for these terms, whose `cost` autograd can follow to any order."""
+        return Evaluator(terms)
+
     def __call__(self, term: Term, question: Question, rows: list[Tensor]) -> Share:
         try:
             if not term.functions:

@@ -40,10 +40,7 @@ class Elementwise(Layer):
         self, output: Tensor, values: Sequence[Tensor], slopes: Slopes
     ) -> tuple[Slope, Bends | None]:
         moving = {i: x for i, x in zip(self.positions, slopes, strict=True) if x is not None}
-        arguments, found = self._filled(values), None
-        if (formula := _FORMULAS.get(self.operation)) and not self.keywords:
-            found = formula(output, moving.keys(), *arguments)
-        first, second = found or self._by_autograd(arguments, list(moving))
+        first, second = self.partials(output, self._filled(values), list(moving))
         slope = functools.reduce(Slope.plus, (x.scaled(first[i]) for i, x in moving.items()))
         if second is None:
             return slope, None
@@ -53,6 +50,12 @@ class Elementwise(Layer):
                 yield moving[i].bend(moving[j], weighted if i == j else 2 * weighted)
 
         return slope, bends
+
+    def partials(self, output: Tensor, arguments: list[Any], moving: list[int]) -> Partials:
+        """By the arguments at the positions `moving`."""
+        formula = None if self.keywords else _FORMULAS.get(self.operation)
+        found = None if formula is None else formula(output, moving, *arguments)
+        return found or self._by_autograd(arguments, moving)
 
     def _filled(self, values: Sequence[Tensor]) -> list[Any]:
         arguments = self.arguments.copy()

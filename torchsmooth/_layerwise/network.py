@@ -10,6 +10,8 @@ from torch import Tensor
 from .layers import Bends, Layer
 from .slope import Slope, total_curvature
 
+SPARE = -1  # the place of a row that the recorded function did not have
+
 
 class Call(NamedTuple):
     """One layer, with the places of its arguments and of its output in a list of values."""
@@ -39,17 +41,32 @@ class Expansion:
         slope: its Jacobian.
     """
 
-    def __init__(self, network: Network, x: Tensor, rows: Sequence[Tensor], curved: bool) -> None:
-        """With `curved`, it keeps what `curvature` needs."""
-        self._tracked = torch.is_grad_enabled()
+    def __init__(
+        self,
+        network: Network,
+        x: Tensor,
+        rows: Sequence[Tensor],
+        order: int,
+        spare: Tensor | None = None,
+    ) -> None:
+        """`order` is that of the highest derivatives that will be asked for."""
+        self._tracked, curved = torch.is_grad_enabled(), order == 2
         if curved and not (self._tracked and x.requires_grad):
             x = x.detach().requires_grad_()
         flat = (row.flatten(1).expand(len(x), -1) for row in rows)
         values = network.constants | dict(enumerate((x, *flat)))
+        if spare is not None:
+            values[SPARE] = spare
         with torch.enable_grad() if curved else contextlib.nullcontext():
             for layer, arguments, output, _ in network.calls:
                 values[output] = layer.value(*[values[i] for i in arguments])
+        self._output = values[network.output]
+        self.value = self._output if self._tracked else self._output.detach()
+        if order:
+            self._carry_slopes(network, values, curved)
 
+    def _carry_slopes(self, network: Network, values: dict[int, Tensor], curved: bool) -> None:
+        x = values[0]
         slopes = {0: Slope(torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[None])}
         self._bent: list[tuple[Tensor, Bends]] = []
         for layer, arguments, output, moves in network.calls:
@@ -58,8 +75,7 @@ class Expansion:
                 slopes[output], bends = layer.slope(values[output], *given)
                 if curved and bends is not None:
                     self._bent.append((values[output], bends))
-        self._output, self.slope = values[network.output], slopes[network.output]
-        self.value = self._output if self._tracked else self._output.detach()
+        self.slope = slopes[network.output]
 
     def jacobian(self) -> Tensor:
         """(N, n, d)."""

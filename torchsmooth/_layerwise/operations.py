@@ -63,7 +63,7 @@ def simpler(operation: Any) -> Callable[..., Any]:
     name = operation.overloadpacket.__name__
     if name == "convolution":
         return _convolution
-    if (formula := REWRITES.get(name) or torch_internals.decomposition(operation)) is None:
+    if (formula := torch_internals.decomposition(operation)) is None:
         raise KeyError(f"it uses the operation {name}")
     return formula
 

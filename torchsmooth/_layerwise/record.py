@@ -23,19 +23,24 @@ from .network import Call, Network
 _MOST_CALLS = 1000  # a function of more operations is scalar code, and no network
 _DEEPEST = 8  # decompositions within decompositions
 
+Rewrites = dict[str, Callable[..., Any]]  # by the name of an ATen operation
+
 
 class NotLayered(Exception):
     """The function does something for which there is no layer."""
 
 
-def record(function: Callable[..., Tensor], examples: Sequence[Tensor]) -> Network:
+def record(
+    function: Callable[..., Tensor], examples: Sequence[Tensor], rewrites: Rewrites
+) -> Network:
     """`function` maps rows (1, ...), of which the first is the state, to (1, n).
 
-    Its constants carry gradients if it is recorded in grad mode.
+    Its constants carry gradients if it is recorded in grad mode. `rewrites` are formulas to use for
+    operations on the state.
     """
     # What autograd would not follow, as after `detach`, shows as a tensor that needs no gradient.
     arguments = [x.detach().clone().requires_grad_() for x in examples]
-    builder = _Builder(arguments, tracked=torch.is_grad_enabled())
+    builder = _Builder(arguments, rewrites, tracked=torch.is_grad_enabled())
     try:
         with torch.enable_grad():
             return builder.network(builder.follow(function, arguments, {}))
@@ -60,7 +65,8 @@ class _Node(NamedTuple):
 
 
 class _Builder:
-    def __init__(self, arguments: list[Tensor], tracked: bool) -> None:
+    def __init__(self, arguments: list[Tensor], rewrites: Rewrites, tracked: bool) -> None:
+        self._rewrites = rewrites
         self._tracked, self._places, self._width = tracked, itertools.count(), 1
         self._nodes: dict[Hashable, tuple[Tensor, _Node]] = {}  # the tensor keeps its memory taken
         self._calls: list[Call] = []
@@ -90,8 +96,12 @@ class _Builder:
             overwritten = any(torch_internals.version(x) != then for x, then in versions)
             if overwritten or event.operation.namespace != "aten":
                 raise NotLayered(event.operation.name())
-            if name in operations.REWRITES or not self._add_layers(name, event):
-                simpler = self.follow(operations.simpler(event.operation), *event[1:3], depth + 1)
+            formula = operations.REWRITES.get(name)
+            if name in self._rewrites and any(self._node(x).moves for x in leaves(event.args)):
+                formula = self._rewrites[name]
+            if formula or not self._add_layers(name, event):
+                formula = formula or operations.simpler(event.operation)
+                simpler = self.follow(formula, event.args, event.kwargs, depth + 1)
                 for old, new in zip(leaves(event.result), leaves(simpler), strict=True):
                     if self._varying(new):
                         self._bind(old, self._nodes[_memory(new)][1])

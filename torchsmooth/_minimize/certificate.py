@@ -49,7 +49,7 @@ def candidates(iterate: Iterate, finds_map: bool) -> Tensor:
         rises = iterate.active & (iterate.step.decrease < 0)  # by rounding, or to meet a constraint
         problem = iterate.engine.problem
         near = near | (rises & ~problem.constrained_items if problem.constrained else rises)
-    return near
+    return near if iterate.provisional is None else near & ~iterate.provisional
 
 
 def convergence(iterate: Iterate) -> Verdict:

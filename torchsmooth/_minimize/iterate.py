@@ -34,6 +34,7 @@ class Iterate(NamedTuple):
     seen_rounding: Tensor | None  # a change of cost that turned out to be hidden, if any did
     last_tested: Tensor  # the predicted decrease at the last test of convergence
     looked_indefinite: Tensor  # whether a stationary point has seemed to be no minimum
+    provisional: Tensor | None  # whether its kinks are still rounded too widely to certify it
     hardened: Tensor  # whether `engine` treats negligible variances as zero
     examined_floor: Tensor | None  # `Step.floor` when those were last looked for
 
@@ -82,6 +83,7 @@ def first_iterate(engine: Engine, x: Tensor, tolerance: float, damping: float) -
         seen_rounding=None,
         last_tested=torch.full_like(zeros, math.inf),
         looked_indefinite=no_one,
+        provisional=None,
         hardened=no_one,
         examined_floor=None,
     )

@@ -13,6 +13,7 @@ from .._engines.point import Point
 from . import certificate, negligible, saddles
 from .history import Progress
 from .iterate import Decision, Proposal, first_iterate
+from .kinks import Kinks
 from .merit import Merit
 from .methods import Method
 from .status import Status
@@ -28,6 +29,7 @@ class Loop:
         if not math.isfinite(self.iterate.cost.sum().item()):
             self._stop(~self.iterate.cost.isfinite(), Status.NON_FINITE)
         self.direction, self._search = method.direction(self.iterate), method.search(self.iterate)
+        self.kinks = Kinks(self.iterate) if method.rounds_kinks else None
 
     def run(self, max_iterations: int) -> Iterator[Progress]:
         """Yield after each iteration, until every item has stopped.
@@ -87,9 +89,13 @@ class Loop:
             seen_rounding=_or(decision.seen_rounding, iterate.seen_rounding),
             damping=_or(decision.damping, iterate.damping),
         )
+        helped = None
         if decision.stuck is not None:
             stuck = decision.stuck & iterate.active & ~self.direction.has_another_try(iterate)
-            self._stop(stuck, Status.STALLED)
+            helped = None if self.kinks is None else self.kinks.can_help(iterate, stuck)
+            self._stop(stuck if helped is None else stuck & ~helped, Status.STALLED)
+        if self.kinks is not None and (found := self.kinks.review(self.iterate, helped)):
+            self.iterate = self.iterate._replace(**found._asdict())
 
     def _stop_those_done(self, may_move: bool) -> None:
         """Stop the items that have converged or failed, given a fresh step for each active one."""

@@ -11,10 +11,11 @@ from .shifts import ShiftedNewton
 class Method(NamedTuple):
     direction: type[directions.Direction]
     search: type[Search]
+    rounds_kinks: bool = False
 
 
 METHODS = {
-    "auto": Method(directions.Hybrid, CurvedSearch),
+    "auto": Method(directions.Hybrid, CurvedSearch, rounds_kinks=True),
     "newton-ls": Method(directions.NewtonWithLeastDamping, LineSearch),
     "newton-tr": Method(directions.DampedNewton, TrustRegion),
     "gauss-newton": Method(directions.GaussNewton, FullStep),
@@ -23,7 +24,7 @@ METHODS = {
     "eks": Method(classical.ExtendedSmoother, FullStep),
     "ipls": Method(classical.PosteriorLinearisation, FullStep),
 }
-_AUTO_FOR_NETWORKS = Method(ShiftedNewton, SeldomCurvedSearch)
+_AUTO_FOR_NETWORKS = Method(ShiftedNewton, SeldomCurvedSearch, rounds_kinks=True)
 
 
 def method_for(name: str, problem: Problem) -> Method:

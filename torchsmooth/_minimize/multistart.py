@@ -9,6 +9,7 @@ from torch import Tensor
 from .._engines.engine import Engine
 from .._engines.known_states import GuardedEvaluator, needs_derivative
 from .._engines.point import Items, Point
+from .._engines.rounded import rounded_engine
 from . import negligible
 from .classical import Classical, LinearModel
 from .ending import Ending, Gauge, ending_of, status_of
@@ -37,6 +38,7 @@ class Minimum(NamedTuple):
     ending: Ending
     iterations: Tensor
     linear_model: LinearModel | None  # of a method that does not find the MAP
+    kink_settings: Tensor | None  # (B, 2) for `rounded_engine`, if any item's kinks were rounded
 
 
 class MultiStart:
@@ -88,9 +90,15 @@ class MultiStart:
         point, cost = iterate.point.select(best), iterate.cost[best]
         ending = ending_of(iterate, self._settings.dtype, self._loop.direction.finds_map)
         ending = Ending(*(part[best] for part in ending))
+        kinks = self._loop.kinks
+        settings = None if kinks is None or kinks.settings is None else kinks.settings[best]
+        if settings is not None:
+            true = rounded_engine(iterate.engine, iterate.cost.new_zeros(len(iterate.cost), 2))
+            cost = true.measure(iterate.point, iterate.cost.isfinite()).cost[best]
         if iterate.hardened.any():
             wanted = iterate.hardened[best] & (ending.status == Status.CONVERGED)
-            point, cost, restored = negligible.restore(engine, point, cost, wanted)
+            own = engine if settings is None else rounded_engine(engine, settings)
+            point, cost, restored = negligible.restore(own, point, cost, wanted)
             ending = ending.failing(Status.PRECISION, Gauge.RESTORING, restored)
         if isinstance(engine.evaluate, GuardedEvaluator):
             lacking = needs_derivative(engine, point.x)
@@ -101,7 +109,7 @@ class MultiStart:
             ending = ending.not_finite(~reach.isfinite(), Gauge.FORECAST, reach)
         direction = self._loop.direction
         linear_model = direction.linear_model if isinstance(direction, Classical) else None
-        return Minimum(point, cost, ending, iterate.iterations[best], linear_model)
+        return Minimum(point, cost, ending, iterate.iterations[best], linear_model, settings)
 
     def _rest(self) -> None:
         """Other tiers may go on, and their records must show that these items no longer move."""

@@ -47,7 +47,13 @@ def track(
             defect = total["gradient"] + costate + (0 if rest is None else rest)
             defect = torch.where(converged[:, None, None] & defect.isfinite(), defect, 0)
     recorded = nothing if by_state is None else by_state, by_costate, value
-    given = System(problem, adjoint), defect, (x, costate, cost), *recorded, *sources_of(problem)
+    given = (
+        System(problem, adjoint, engine.evaluate.in_torch),
+        defect,
+        (x, costate, cost),
+        *recorded,
+        *sources_of(problem),
+    )
     x, costate, cost = _Implicit.apply(*given)
     return point._replace(x=x, costate=costate), cost
 

@@ -7,13 +7,14 @@ user's functions are only run again when it is asked for.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._cost.problem import Problem
+from .._cost.terms import Evaluate, Terms
 from .._engines.engine import Adjoint
 from .._runtime.modes import any_backward
 from .._solvers.linalg import times
@@ -38,6 +39,7 @@ class System(NamedTuple):
 
     problem: Problem
     adjoint: Adjoint
+    evaluator: Callable[[Terms], Evaluate]  # see `Evaluator.in_torch`
 
     def solve(self, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, Tensor]:
         """-H^-1 times the cotangents of a point, of which one may be None; without a graph."""
@@ -69,7 +71,7 @@ class System(NamedTuple):
         problem = self.problem.map(lambda _: next(remaining))
         terms = problem.terms.replacing(source.to(x.device) for source in remaining)
         with _as_solved(problem):
-            total = problem.ask("cost", terms, x=x)
+            total = problem.ask("cost", terms, self.evaluator(terms), x=x)
         priced = costate * (total["residual"] - spread(problem, costate) / 2)
         return total["loss"].sum(1) + priced.sum((1, 2))
 

@@ -15,6 +15,7 @@ from .._cost.term import Curvature
 from .._cost.terms import Terms
 from .._engines.engine import Engine
 from .._engines.point import Point, Step
+from .._engines.rounded import rounded_engine
 from .._engines.route import Route
 from .._minimize.classical import LinearModel
 from .._minimize.directions import with_plain_costate
@@ -36,6 +37,7 @@ class Group(NamedTuple):
     converged: Tensor
     curvature: Curvature  # Gauss-Newton's stands in for a Hessian that is indefinite
     linear_model: LinearModel | None  # of a method that does not find the MAP
+    kink_settings: Tensor | None = None  # (n, 2), if it is a minimum with its kinks rounded
 
 
 class Solution(NamedTuple):
@@ -121,28 +123,36 @@ def make_solution(
 
 
 def _split(engine: Engine, minimum: Minimum) -> list[Group]:
-    point, cost, (status, _), _, linear_model = minimum
+    point, cost, (status, _), _, linear_model, settings = minimum
     curvature: Curvature = "gauss_newton" if linear_model else "newton"
     converged = status == Status.CONVERGED
     whole = Group(None, engine, point, cost, converged, curvature, linear_model)
-    if converged.all():
+    if settings is None and converged.all():
         return [whole] if len(status) else []
     healthy, definite = status != Status.NON_FINITE, torch.zeros_like(converged)
+    on_kinks = torch.zeros_like(converged) if settings is None else converged & (settings[:, 0] > 0)
     if linear_model is None:
-        point, definite = _at_last_iterate(engine, point, healthy & ~converged)
+        point, definite = _at_last_iterate(engine, point, healthy & ~converged, on_kinks)
     kinds: dict[Curvature, Tensor] = {"newton": definite, "gauss_newton": ~definite}
     return [
-        _select(whole._replace(point=point, curvature=kind), healthy & mask)
+        _select(whole._replace(point=point, curvature=kind, kink_settings=own), items)
         for kind, mask in kinds.items()
-        if (healthy & mask).any()
+        for own, some in ((None, ~on_kinks), (settings, on_kinks))
+        if (items := healthy & mask & some).any()
     ]
 
 
 @torch.no_grad()
-def _at_last_iterate(engine: Engine, point: Point, unconverged: Tensor) -> tuple[Point, Tensor]:
-    """The point with the costate of the cost's own Hessian there, and where that is definite."""
+def _at_last_iterate(
+    engine: Engine, point: Point, unconverged: Tensor, on_kinks: Tensor
+) -> tuple[Point, Tensor]:
+    """The point with the costate of the cost's own Hessian there, and where that is definite.
+
+    A minimum on kinks need not be one of the smooth piece that the posterior sees.
+    """
     point = with_plain_costate(engine, point, unconverged)
-    return point, engine.propose(point, unconverged, "newton", Step(point)).decrease.isfinite()
+    step = engine.propose(point, unconverged | on_kinks, "newton", Step(point))
+    return point, step.decrease.isfinite()
 
 
 def _select(group: Group, mask: Tensor) -> Group:
@@ -152,11 +162,15 @@ def _select(group: Group, mask: Tensor) -> Group:
         linear_model = LinearModel(quadratic, linear_model.cost[items])
     engine = group.engine.on(group.engine.problem.select(items))
     values = group.point.select(items), group.cost[items], group.converged[items]
-    return Group(items, engine, *values, group.curvature, linear_model)
+    settings = None if group.kink_settings is None else group.kink_settings[items]
+    return Group(items, engine, *values, group.curvature, linear_model, settings)
 
 
 def _tracked(group: Group) -> Group:
-    point, cost = track(group.engine, group.point, group.cost, group.converged, group.curvature)
+    engine, curvature = group.engine, group.curvature
+    if group.kink_settings is not None:  # their curvature keeps the minimum on them as it moves
+        engine, curvature = rounded_engine(engine, group.kink_settings), "newton"
+    point, cost = track(engine, group.point, group.cost, group.converged, curvature)
     return group._replace(point=point, cost=cost)
 
 
