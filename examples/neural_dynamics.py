@@ -2,40 +2,46 @@
 
 A Van der Pol oscillator is seen through noise. In training, a stretch of each record is hidden,
 the smoother bridges it with the network's dynamics, and the loss is the error on what was hidden.
-The noise levels are known. The true states serve only to score held-out trajectories, each of
-which has such a gap.
+The noise levels are known. The settings are chosen by the same loss on a validation set. The true
+states serve only to score a third, held-out set, in which each trajectory has such a gap.
 
     python -m examples.neural_dynamics
+    python -m examples.neural_dynamics --validate --width 8  # without the held-out set
 """
 
 import argparse
+import copy
+from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsmooth as ts
 
 DT, STEPS, GAP = 0.2, 40, 12
+TRAINING_SEED, VALIDATION_SEED, HELD_OUT_SEED = 0, 1, 2
 
 
-def van_der_pol(x):
+def van_der_pol(x: Tensor) -> Tensor:
     return torch.stack([x[1], (1 - x[0] ** 2) * x[1] - x[0]])
 
 
 class NeuralDynamics(nn.Module):
-    def __init__(self, width):
+    def __init__(self, width: int) -> None:
         super().__init__()
         # Newton steps use second derivatives, so the activation is a smooth one.
         self.rate = nn.Sequential(nn.Linear(2, width), nn.Tanh(), nn.Linear(width, 2))
 
-    def forward(self, x):
+    def forward(self, x: Tensor) -> Tensor:
         return x + DT * self.rate(x)
 
 
-def make_model(dynamics, process_noise=3e-3):
+def make_model(
+    dynamics: Callable[[Tensor], Tensor], process_noise: float | nn.Module = 3e-3
+) -> ts.StateSpaceModel:
     return ts.StateSpaceModel(
         dynamics,
         nn.Identity(),
@@ -46,16 +52,23 @@ def make_model(dynamics, process_noise=3e-3):
     )
 
 
-def draw_gaps(count):
+def draw_gaps(count: int, generator: torch.Generator | None = None) -> Tensor:
     """A mask (count, STEPS, 1) that is true on one random stretch of each trajectory."""
-    offset = torch.arange(STEPS) - torch.randint(1, STEPS - GAP, (count, 1))
+    offset = torch.arange(STEPS) - torch.randint(1, STEPS - GAP, (count, 1), generator=generator)
     return ((offset >= 0) & (offset < GAP)).unsqueeze(-1)
 
 
-def train(smoother, y, epochs):
+def draw_set(truth: ts.StateSpaceModel, count: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+    """States, measurements and gaps, which depend on nothing but the seed."""
+    generator = torch.Generator().manual_seed(seed)
+    states, y = truth.simulate(STEPS, count, generator=generator)
+    return states, y, draw_gaps(count, generator)
+
+
+def train(smoother: ts.Smoother, y: Tensor, epochs: int, lr: float) -> list[float]:
     """Train in place, and return each epoch's mean squared error on the hidden measurements."""
     loader = DataLoader(TensorDataset(torch.arange(len(y)), y), batch_size=16, shuffle=True)
-    optimiser = torch.optim.Adam(smoother.parameters(), lr=0.03)
+    optimiser = torch.optim.Adam(smoother.parameters(), lr=lr)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)
     last_mean, losses = y.clone(), []
     for _ in range(epochs):
@@ -75,7 +88,16 @@ def train(smoother, y, epochs):
     return losses
 
 
-def plot(path, losses, states, y, means):
+@torch.no_grad()
+def validate(smoother: ts.Smoother, y: Tensor, hidden: Tensor) -> float:
+    """The mean squared error on the hidden measurements. It needs no true states."""
+    mean = smoother(y.masked_fill(hidden, torch.nan))
+    return (mean - y).masked_select(hidden).square().mean().item()
+
+
+def plot(
+    path: Path, losses: list[float], states: Tensor, y: Tensor, means: dict[str, Tensor]
+) -> None:
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(11, 4), width_ratios=(1, 2), layout="constrained"
     )
@@ -95,32 +117,42 @@ def plot(path, losses, states, y, means):
     plt.close(figure)
 
 
-def main(argv=None):
+def main(argv: list[str] | None = None) -> dict[str, float]:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trajectories", type=int, default=128, help="to train on, and to test on")
-    parser.add_argument("--epochs", type=int, default=60)
-    parser.add_argument("--width", type=int, default=16, help="of the hidden layer")
+    parser.add_argument("--trajectories", type=int, default=128, help="in each of the sets")
+    parser.add_argument("--epochs", type=int, default=120)
+    parser.add_argument("--width", type=int, default=32, help="of the hidden layer")
+    parser.add_argument("--lr", type=float, default=0.03, help="the first learning rate")
+    parser.add_argument("--validate", action="store_true", help="stop before the held-out set")
     parser.add_argument("--out", type=Path, default="out", help="folder for the picture")
     args = parser.parse_args(argv)
 
-    torch.manual_seed(0)
+    torch.manual_seed(TRAINING_SEED)
     truth = make_model(ts.discretize(van_der_pol, DT))
     _, y = truth.simulate(STEPS, args.trajectories)
-    states, held_out = truth.simulate(STEPS, args.trajectories)
-    held_out = held_out.masked_fill(draw_gaps(args.trajectories), torch.nan)
+    smoother = ts.Smoother(make_model(NeuralDynamics(args.width)))
+    untrained = copy.deepcopy(smoother)
+    losses = train(smoother, y, args.epochs, args.lr)
+
+    _, validation, hidden = draw_set(truth, args.trajectories, VALIDATION_SEED)
+    loss = validate(smoother, validation, hidden)
+    print(f"Squared error on the hidden measurements of the validation set: {loss:.4f}")
+    if args.validate:
+        return {"validation": loss}
 
     # The baseline is the most likely linear model, its process noise included.
     linear = make_model(nn.Linear(2, 2), ts.LearnableCovariance(0.1 * torch.eye(2)))
     ts.fit(linear, y)
 
-    smoother = ts.Smoother(make_model(NeuralDynamics(args.width)))
+    states, held_out, hidden = draw_set(truth, args.trajectories, HELD_OUT_SEED)
+    held_out = held_out.masked_fill(hidden, torch.nan)
     with torch.no_grad():
-        means = {"untrained network": smoother(held_out)}
-        means["fitted linear model"] = ts.smooth(linear, held_out).mean
-    losses = train(smoother, y, args.epochs)
-    with torch.no_grad():
-        means["trained network"] = smoother(held_out)
-        means["true dynamics"] = ts.smooth(truth, held_out).mean
+        means = {
+            "untrained network": untrained(held_out),
+            "fitted linear model": ts.smooth(linear, held_out).mean,
+            "trained network": smoother(held_out),
+            "true dynamics": ts.smooth(truth, held_out).mean,
+        }
 
     errors = {name: (mean - states).square().mean().sqrt().item() for name, mean in means.items()}
     print(f"State RMSE on {args.trajectories} held-out trajectories")

@@ -35,6 +35,20 @@ def test_the_network_beats_the_untrained_and_the_linear_model(tmp_path, capsys):
     assert_drawn(tmp_path / "neural_dynamics.png")
 
 
+def test_settings_are_tried_without_the_held_out_set(tmp_path, monkeypatch):
+    seeds, draw_set = [], neural_dynamics.draw_set
+
+    def record(truth, count, seed):
+        seeds.append(seed)
+        return draw_set(truth, count, seed)
+
+    monkeypatch.setattr(neural_dynamics, "draw_set", record)
+    brief = ["--trajectories=16", "--epochs=1", f"--out={tmp_path}"]
+    assert list(neural_dynamics.main([*brief, "--validate"])) == ["validation"]
+    assert seeds == [neural_dynamics.VALIDATION_SEED]
+    assert len({*seeds, neural_dynamics.TRAINING_SEED, neural_dynamics.HELD_OUT_SEED}) == 3
+
+
 def simulate_tanks(seed, rows=250, noise=0.03):
     """Columns t, u and y from tanks with hard brims, which the example's model only resembles."""
     random = np.random.default_rng(seed)
