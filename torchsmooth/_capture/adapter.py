@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._runtime.torch_internals import is_batched, is_distribution_check
 from .formulas import PLAIN
+from .numbers import Lifted, lifting
 
 _COMPLEX = {torch.float32: torch.complex64, torch.float64: torch.complex128}
 
@@ -26,6 +27,7 @@ class Adapter(TorchFunctionMode):
         reported: the dtype that tensors claim to have. A function that reads `finfo(x.dtype)` then
             stays the same function when it is run with more digits.
         written: the ids of the replaced tensors that the function writes to.
+        lifted: the tensors that stand in for some Python numbers.
     """
 
     def __init__(
@@ -34,15 +36,20 @@ class Adapter(TorchFunctionMode):
         replacements: dict[int, Tensor],
         reported: torch.dtype | None = None,
         written: frozenset[int] = frozenset(),
+        lifted: Lifted | None = None,
     ) -> None:
         super().__init__()
         self.dtype, self.replacements = dtype, replacements
         self.reported, self.written = reported or dtype, written
+        self.lifted = lifted or {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, kind = kwargs or {}, role(func)
         if is_distribution_check(func):
             return True
+        if self.lifted and (call := lifting(self.lifted, func, args, kwargs)):
+            with self:
+                return call()
         if formula := substitute(func, args):
             with self:
                 return formula(*args, **kwargs)

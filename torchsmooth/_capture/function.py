@@ -6,6 +6,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import struct
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from .._runtime import torch_internals
-from . import faults, probes
+from . import faults, numbers, probes
 from .adapter import Adapter
 from .module_state import ModuleState, Rebinding
 from .recorder import Capture, Recorder, identical
 
 _MOST_PLAIN_WEIGHTS = 256
+_FLEETING = 3  # changes of numbers that no tensor can stand in for
 
 
 @dataclasses.dataclass(eq=False)
@@ -38,6 +40,7 @@ class _Recording(NamedTuple):
     """One run of a function, which has left no mark on its modules."""
 
     tape: Hashable
+    numbers: tuple[float, ...]
     output: Tensor
     captures: list[Capture]
     written: list[Capture]
@@ -45,6 +48,10 @@ class _Recording(NamedTuple):
     needs_adapter: bool
     custom_backward: bool
     multiplies: bool
+
+    @property
+    def key(self) -> Hashable:
+        return self.tape, struct.pack(f"{len(self.numbers)}d", *self.numbers)  # NaN equals NaN here
 
 
 class CapturedFunction:
@@ -63,6 +70,7 @@ class CapturedFunction:
         captured: the floating-point tensors that it reads; `computation` leaves their values out.
         fixed: the other tensors that it reads, whose values are part of `computation`.
         custom_backward: whether some derivative is the user's own code.
+        is_fleeting: whether `computation` keeps changing from call to call.
     """
 
     def __init__(
@@ -70,11 +78,12 @@ class CapturedFunction:
     ) -> None:
         self.name, self.function = name, torch_internals.uncompiled(function)
         self.example = example
+        self._lifted: numbers.Lifted = {}
         self._state = ModuleState(self.function)
         if any(map(_is_lazy, self._state.modules)):
             self._materialise()
         with self._state.locked():  # another thread's call must not come between these
-            self._adopt(self._record_near(probe))
+            self._adopt(self._with_numbers_lifted(self._record_near(probe)))
             if not self.computation.checked:
                 self._check()
             if self._recording.written or self._recording.rebindings:
@@ -105,7 +114,7 @@ class CapturedFunction:
         replacements, written = self._private_copies(dtype), frozenset(self._frozen)
         with (
             self._state.preserved(recording.rebindings) as undone,
-            Adapter(dtype, replacements, self.output.dtype, written),
+            Adapter(dtype, replacements, self.output.dtype, written, self._lifted),
         ):
             yield undone
 
@@ -145,7 +154,7 @@ class CapturedFunction:
             return True
         if self.computation.opaque:
             return False
-        return now.tape != then.tape or any(
+        return now.key != then.key or any(
             (new.tensor is not old.tensor and new.tensor.requires_grad)
             or not identical(new.before, old.before)
             for new, old in zip(now.captures, then.captures, strict=True)
@@ -166,6 +175,24 @@ class CapturedFunction:
                     return recording
         return self._record(self.example)
 
+    def _with_numbers_lifted(self, recording: _Recording) -> _Recording:
+        """Record it again if some of its numbers have changed between calls."""
+        history = numbers.history_of(recording.tape)
+        history.update(recording.numbers)
+        self.is_fleeting = False
+        if not history.varying:
+            return recording
+        varying = [recording.numbers[i] for i in history.varying]
+        self._lifted = numbers.as_tensors(varying, self.example[0])
+        try:
+            recording = self._record(self.example)
+        except (TypeError, ValueError):  # some call takes no tensor there after all
+            self._lifted = {}
+        left = numbers.history_of((recording.tape, "lifted"))
+        left.update(recording.numbers)
+        self.is_fleeting = left.changes >= _FLEETING
+        return recording
+
     def _record(
         self,
         example: Sequence[Tensor],
@@ -173,7 +200,7 @@ class CapturedFunction:
         replacements: dict[int, Tensor] | None = None,
     ) -> _Recording:
         arguments = [x.detach().clone() for x in example]
-        recorder = Recorder(arguments, replacements or {})
+        recorder = Recorder(arguments, replacements or {}, self._lifted)
         # Always in one grad mode, which shows on the tape of a function that switches it.
         with self._state.preserved(rewind) as rebindings, torch_internals.all_gradients_enabled():
             try:
@@ -196,7 +223,9 @@ class CapturedFunction:
         setting = torch.get_default_dtype(), output.dtype, *(x.shape for x in example)
         tape = (origin, setting, ending, *recorder.tape)
         flags = recorder.needs_adapter, recorder.custom_backward, recorder.multiplies
-        return _Recording(tape, output, recorder.captures, written, rebindings, *flags)
+        return _Recording(
+            tape, tuple(recorder.numbers), output, recorder.captures, written, rebindings, *flags
+        )
 
     def _adopt(self, recording: _Recording) -> None:
         self._recording, self.output = recording, recording.output
@@ -206,7 +235,7 @@ class CapturedFunction:
         self.captured = [x for x in tensors if x.is_floating_point()]
         self.fixed = [x for x in tensors if not x.is_floating_point()]
         self.custom_backward = recording.custom_backward
-        tape = recording.tape
+        tape: Hashable = recording.key
         if self.custom_backward:
             with self._explaining():
                 tape = tape, probes.backward_tape(self, *(x[None] for x in self.example))

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._runtime import torch_internals
 from .adapter import Adapter, is_special, role, substitute
 from .faults import DIFFERENTIATES, DRAWS
+from .numbers import Lifted, lifting, with_floats
 
 _PRODUCTS = (  # how their names begin
     *("linear", "bilinear", "matmul", "rmatmul", "mm", "mv", "bmm", "addmm", "addmv", "einsum"),
@@ -34,23 +35,31 @@ class Capture(NamedTuple):
 class Recorder(Adapter):
     """Notes each call with its Python arguments on `tape`, and each `Capture`.
 
-    Real floating-point tensors are on the tape by shape, and all others by value. Equal tapes are
-    strong evidence of the same computation, but no proof, so compiled code is also checked.
+    Real floating-point tensors are on the tape by shape, and all others by value. The values of its
+    floats are in `numbers`. Equal tapes and numbers are strong evidence of the same computation, but
+    no proof, so compiled code is also checked.
     """
 
-    def __init__(self, arguments: list[Tensor], replacements: dict[int, Tensor]) -> None:
-        super().__init__(arguments[0].dtype, replacements, written=frozenset(replacements))
+    def __init__(
+        self, arguments: list[Tensor], replacements: dict[int, Tensor], lifted: Lifted
+    ) -> None:
+        super().__init__(arguments[0].dtype, replacements, None, frozenset(replacements), lifted)
         self.tape: list[Hashable] = []
+        self.numbers: list[float] = []
         self.captures: list[Capture] = []
-        self.needs_adapter = bool(replacements)
+        self.needs_adapter = bool(replacements or lifted)
         self.custom_backward = False  # whether a derivative is Python code that no tape shows
         self.multiplies = False  # whether it takes a matrix product
         self._seen = list(arguments)  # keeps the ids taken
         self._slots = {id(tensor): (i,) for i, tensor in enumerate(arguments)}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.tape.append((func, self.describe((args, *kwargs.items()) if kwargs else args)))
         kind, kwargs = role(func), kwargs or {}
+        if self.lifted and (call := lifting(self.lifted, func, args, kwargs)):
+            with self:
+                return call()
+        shown = with_floats(func, args)
+        self.tape.append((func, self.describe((shown, *kwargs.items()) if kwargs else shown)))
         if kind == "draws" and kwargs.get("training", True) and kwargs.get("p", 1):
             raise RuntimeError(DRAWS)
         if kind == "differentiates" and not torch_internals.inside_transform():
@@ -78,6 +87,9 @@ class Recorder(Adapter):
         kind = type(value)
         if kind is int or kind is str or value is None:
             return value
+        if isinstance(value, float):
+            self.numbers.append(value)
+            return float
         if isinstance(value, tuple | list):
             return tuple([self._slots.get(id(part)) or self.describe(part) for part in value])
         if isinstance(value, Tensor):

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from .._capture.function import Computation
-from .._cost.term import Question, Share, Term
+from .._cost.term import Curvature, Question, Share, Term
 from .._cost.terms import Terms
 from .._layerwise import kinks
 from .engine import Engine
 from .evaluator import Evaluator
 from .known_states import GuardedEvaluator
 from .layerwise import LayerwiseEvaluator, Recordings
+from .point import Point, Step
 from .tensor import TensorEngine
 
 _smooth: weakref.WeakSet[Computation] = weakref.WeakSet()  # known to have nothing to round
@@ -43,6 +44,24 @@ class RoundedEvaluator(Evaluator):
         rows[place], settings = rows[place][:, :-2], rows[place][:, -2:]
         share = self._recordings.answer(term, question, rows, settings.detach())
         return self._plain(term, question, rows) if share is None else share
+
+
+class _RoundedEngine(TensorEngine):
+    def propose(
+        self,
+        point: Point,
+        mask: Tensor,
+        curvature: Curvature,
+        into: Step,
+        damping: Tensor | None = None,
+    ) -> Step:
+        """A safe step needs the curvature of the convex kinks, which Gauss-Newton's lacks."""
+        settings = self.problem.inputs[:, 0, -2:].detach()
+        if curvature == "gauss_newton" and (rounded := mask & (settings[:, 0] > 0)).any():
+            without_ridges = rounded_engine(self, settings * settings.new_tensor([1, 0]))
+            without_ridges.propose(point, rounded, "newton", into, damping)
+            mask = mask & (~rounded | into.decrease.isnan())
+        return super().propose(point, mask, curvature, into, damping)
 
 
 def find_kinks(engine: Engine, x: Tensor) -> RoundedEvaluator | None:
@@ -74,4 +93,4 @@ def rounded_engine(
         inputs, evaluate = inputs[..., :-2], engine.evaluate
     parts = inputs.expand(len(settings), -1, -1), settings[:, None].expand(-1, inputs.shape[1], -1)
     problem = problem.replace(inputs=torch.cat(parts, 2))
-    return TensorEngine(problem, evaluate or RoundedEvaluator(problem.terms), engine.solver)
+    return _RoundedEngine(problem, evaluate or RoundedEvaluator(problem.terms), engine.solver)

@@ -23,6 +23,7 @@ SOLVERS: dict[str, Solver] = {"sequential": sequential, "parallel": parallel, "d
 BACKEND: Backend = LlvmBackend()
 
 _WORTH_COMPILING = 400  # rows, over all calls with one model
+_WORTH_COMPILING_AGAIN = 50_000  # for code that the next change of a number will throw away
 _ROWS_A_CALL = 40  # what the fixed cost of a call on tensors is worth
 LARGEST_FUSED = 12  # state size; the unrolled sweep grows with its cube
 
@@ -63,7 +64,9 @@ def _is_worth_compiling(problem: Problem) -> bool:
     store.work_done += max(count * steps, _ROWS_A_CALL)
     # A learned tensor whose value is part of the code would have each training step compile anew.
     changing = any(x.requires_grad for f in problem.terms.functions for x in f.fixed)
-    return problem.y.is_cpu and not changing and store.work_done >= _WORTH_COMPILING
+    fleeting = any(function.is_fleeting for function in problem.terms.functions)
+    enough = _WORTH_COMPILING_AGAIN if fleeting else _WORTH_COMPILING
+    return problem.y.is_cpu and not changing and store.work_done >= enough
 
 
 def _compiled_route(problem: Problem, solver: str) -> Route:

@@ -15,8 +15,8 @@ _MAXIMUM = torch.ops.aten.maximum.default
 def rounded(network: Network) -> Network | None:
     """The same with max(a, b) as (a + b + sqrt((a - b)^2 + width^2)) / 2; None if it has none.
 
-    It must have been recorded with `AS_MAXIMA`. The spare row (N, 2) holds the width, and 0
-    where a concave kink's curvature is to be left out, or else 1.
+    It must have been recorded with `AS_MAXIMA`. The spare row (N, 2) holds the width, and
+    whether a concave kink has curvature within that width of it. Further off it never has any.
     """
     calls = list(network.calls)
     for i, (layer, arguments, _, moves) in enumerate(calls):
@@ -46,7 +46,8 @@ class _RoundedMaximum(Elementwise):
 
         def second(weights: Tensor) -> list[tuple[int, int, Tensor]]:
             # A tangent lies above a concave kink, so without that curvature a step is still safe.
-            weights = torch.maximum(weights, weights * settings[:, 1:])
+            on_ridge = settings[:, 1:] * (gap.abs() < settings[:, :1])
+            weights = torch.maximum(weights, weights * on_ridge)
             bent = weights * (settings[:, :1] / radius).square() / (2 * radius)
             pairs = [(i, j) for i in moving for j in moving if i <= j]
             return [(i, j, bent if i == j else -bent) for i, j in pairs]

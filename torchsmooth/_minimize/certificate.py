@@ -60,6 +60,11 @@ def convergence(iterate: Iterate) -> Verdict:
     return Verdict((decrease <= threshold) | at_limit, decrease, threshold)
 
 
+def shrinks_slowly(iterate: Iterate, before: Tensor) -> Tensor:
+    """(B,): whether the decrease, though above rounding error, is not far below the one `before`."""
+    return iterate.step.decrease > torch.maximum(before / 16, 100 * iterate.step.floor)
+
+
 def is_harmless(iterate: Iterate) -> Tensor:
     """(B,): whether the step in hand is too short to change which minimum is found."""
     return iterate.step.decrease.abs() <= _HARMLESS

@@ -4,6 +4,7 @@ No derivative vanishes there, so the kinks are rounded off, over a width that ea
 it closes in. An item may be certified only once the rounding hardly changes its cost.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,7 @@ class Rounding(NamedTuple):
     engine: Engine
     cost: Tensor  # on that engine
     provisional: Tensor  # the items that are not to be certified yet
+    tolerance: Tensor  # no use in one far below what the rounding changes
 
 
 class Kinks:
@@ -38,6 +40,15 @@ class Kinks:
         self._first_round = 1 if first.engine.problem.terms.has_network else _PATIENCE
         self._evaluate: RoundedEvaluator | None = None
         self._is_smooth = False
+        self._tolerance, self._rows = first.tolerance, first.engine.problem.lengths[:, 0]
+
+    @functools.cached_property
+    def _harmless(self) -> Tensor:
+        """(B,): what rounding may do to a minimum's cost; by default 3e-4 or 1e-7 for each row."""
+        return (
+            self._tolerance.clamp_min(torch.finfo(self._tolerance.dtype).eps ** 0.75) ** 0.7
+            * self._rows
+        )
 
     def can_help(self, iterate: Iterate, items: Tensor) -> Tensor:
         """Those of the masked items whose kinks could be rounded, and are not yet."""
@@ -60,8 +71,11 @@ class Kinks:
         rounded = iterate.active & ((width > 0) if new is None else (width > 0) | new)
         true_cost = self._cost(iterate, torch.zeros_like(width), rounded)
         predicted = iterate.step.decrease.abs().nan_to_num(1.0)
-        distortion, harmless = (iterate.cost - true_cost).abs(), harmless_distortion(iterate)
-        narrow = rounded & (distortion > harmless) & (predicted < _SETTLED * distortion + harmless)
+        distortion, harmless = (
+            (iterate.cost - true_cost).abs(),
+            torch.maximum(self._harmless, 16 * iterate.rounding),
+        )
+        narrow = rounded & (distortion > harmless) & (predicted < _SETTLED * distortion)
         final = rounded & (width > 0) & (distortion <= harmless)
         # Only the last steps need the true curvature, which tells a ridge from a minimum.
         exact = final & ((predicted <= harmless) | (self.settings[:, 1] > 0))
@@ -73,7 +87,12 @@ class Kinks:
         self.settings = torch.stack([width, exact], 1)
         engine = rounded_engine(iterate.engine, self.settings, self._evaluate)
         cost = torch.where(narrow, engine.measure(iterate.point, narrow).cost, iterate.cost)
-        return Rounding(engine, cost, rounded & (exact == 0))
+        return Rounding(
+            engine,
+            cost,
+            rounded & (exact == 0),
+            torch.where(rounded, harmless / 16, iterate.tolerance),
+        )
 
     def _first_widths(
         self, iterate: Iterate, width: Tensor, new: Tensor, true_cost: Tensor, wanted: Tensor
@@ -93,8 +112,3 @@ class Kinks:
         settings = torch.stack([width, torch.zeros_like(width)], 1)
         engine = rounded_engine(iterate.engine, settings, self._evaluate)
         return engine.measure(iterate.point, mask).cost
-
-
-def harmless_distortion(iterate: Iterate) -> Tensor:
-    """(B,): by how much rounding may change the cost of a minimum; 1e-3 or 1e-6 by default."""
-    return torch.maximum(iterate.tolerance**0.6, iterate.rounding)

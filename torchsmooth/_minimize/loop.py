@@ -45,7 +45,7 @@ class Loop:
             predicted, damping = self.iterate.step.decrease, self.iterate.damping
             self._move(self._search.decide(self.iterate))
             self._propose()
-            self._stop_those_done(may_move=True)
+            self._stop_those_done(may_move=True, predicted=predicted)
             if number == max_iterations:
                 self._stop(self.iterate.active, Status.MAX_ITERATIONS)
             now = self.iterate
@@ -97,8 +97,11 @@ class Loop:
         if self.kinks is not None and (found := self.kinks.review(self.iterate, helped)):
             self.iterate = self.iterate._replace(**found._asdict())
 
-    def _stop_those_done(self, may_move: bool) -> None:
-        """Stop the items that have converged or failed, given a fresh step for each active one."""
+    def _stop_those_done(self, may_move: bool, predicted: Tensor | None = None) -> None:
+        """Stop the items that have converged or failed, given a fresh step for each active one.
+
+        `predicted` (B,) is the decrease of the step before it.
+        """
         if certificate.all_are_far(self.iterate):
             return
         tested = certificate.candidates(self.iterate, self.direction.finds_map)
@@ -113,6 +116,8 @@ class Loop:
         self.iterate = self.iterate._replace(last_tested=last_tested)
         if may_move and converged.any():
             self._polish(converged)
+            if predicted is not None and self.direction.finds_map:
+                converged = converged & ~self._slid_off(converged, predicted)
         self._stop(converged, Status.CONVERGED)
         self._stop_broken()
 
@@ -143,6 +148,16 @@ class Loop:
         gain, cost = Merit(iterate, converged).gain(converged, iterate.step, whole)
         good = gain >= -iterate.rounding if self.direction.finds_map else gain.isfinite()
         self._advance(Decision(whole, converged & good, cost, converged & ~good))
+
+    def _slid_off(self, converged: Tensor, predicted: Tensor) -> Tensor:
+        """The items whose last step crossed an inflection, where Newton's steps shrink slowly too."""
+        iterate = self.iterate
+        slow = converged & certificate.shrinks_slowly(iterate, predicted)
+        if slow.any():
+            step = iterate.engine.propose(iterate.point, slow, "newton", iterate.step.blank())
+            if (slow := slow & step.decrease.isnan()).any():
+                self._adopt(self.direction.propose(iterate, slow))
+        return slow
 
     def _stop_broken(self) -> None:
         """No damping makes a step out of derivatives that are not finite."""
