@@ -95,6 +95,9 @@ FUNCTIONS = {
     "gelu": F.gelu,
     "gelu by tanh": lambda x: F.gelu(x, approximate="tanh"),
     "hardsigmoid": lambda x: F.hardsigmoid(x * 2, inplace=True) * F.hardsigmoid(x),
+    "prelu": lambda x: (
+        F.prelu(x - 0.1, x[:1].sin()) + (x + 0.1).view(1, 2, 2).prelu(x[2:]).flatten()
+    ),
     "rrelu": lambda x: F.rrelu(x - 0.1) * F.rrelu(x + 0.1, 0.2, 0.6, inplace=True),
     "soft margin": lambda x: F.soft_margin_loss(x, FIXED.sign()),
     "divergence": lambda x: F.kl_div(x.sin(), FIXED.abs(), reduction="batchmean"),

@@ -92,3 +92,14 @@ def test_a_neighbours_constraint_decides_nothing(variance, options, path):
     )
     close(beside.cost[:40], alone.cost, 1e-6)
     assert torch.equal(beside.status[:40], alone.status)
+
+
+def test_an_inflection_is_no_minimum(path):
+    """The cost is x^4 / 4 + x^3 / 3 and a constant: level at 0, and least at -1."""
+
+    def observation(x):
+        return (x**4 / 2 + 2 * x**3 / 3 - x * x / 100 + 9).sqrt()
+
+    model = walk(observation=observation, observation_noise=1.0, prior_cov=100.0)
+    result = ts.smooth(model, [0.0], init=0.5, tolerance=1e-5, **path)
+    close(result.mean, -1.0, 1e-4)

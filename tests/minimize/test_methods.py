@@ -110,10 +110,10 @@ def test_no_iterations_returns_the_start(path):
     close(result.cost, cost(curved(), curved_data(), x))
 
 
-def test_a_kink_is_not_called_converged(path):
+def test_a_kink_is_not_called_converged_by_a_method_that_does_not_round_it(path):
     model = walk(observation=torch.abs, prior_mean=[0.5])
     with pytest.raises(ts.SmoothingError, match=r"STALLED.*kink"):
-        ts.smooth(model, [-3.0], on_failure="raise", **path)
+        ts.smooth(model, [-3.0], method="gauss-newton-ls", on_failure="raise", **path)
 
 
 @pytest.mark.parametrize("method", ["newton-tr", "gauss-newton-lm"])

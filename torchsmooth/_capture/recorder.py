@@ -36,8 +36,8 @@ class Recorder(Adapter):
     """Notes each call with its Python arguments on `tape`, and each `Capture`.
 
     Real floating-point tensors are on the tape by shape, and all others by value. The values of its
-    floats are in `numbers`. Equal tapes and numbers are strong evidence of the same computation, but
-    no proof, so compiled code is also checked.
+    floats are in `numbers`. Equal tapes and numbers are strong evidence of the same computation,
+    but no proof, so compiled code is also checked.
     """
 
     def __init__(

@@ -89,6 +89,12 @@ def _softmax(x: Tensor, dim: int, *_: Any) -> Tensor:
     return powers * powers.sum(dim, keepdim=True).reciprocal()
 
 
+def _log_sum_exp(x: Tensor, dim: list[int], keepdim: bool = False) -> Tensor:
+    largest = x.detach().amax(dim, keepdim=True)
+    total = (x - largest).exp().sum(dim, keepdim=True).log() + largest
+    return total if keepdim else total.squeeze(dim)
+
+
 def _group_norm(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, *sizes: Any
 ) -> tuple[Tensor, ...]:
@@ -111,5 +117,6 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "glu": lambda x, dim=-1: x.chunk(2, dim)[0] * x.chunk(2, dim)[1].sigmoid(),
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
+    "logsumexp": _log_sum_exp,
     "native_group_norm": _group_norm,
 }

@@ -61,7 +61,7 @@ def convergence(iterate: Iterate) -> Verdict:
 
 
 def shrinks_slowly(iterate: Iterate, before: Tensor) -> Tensor:
-    """(B,): whether the decrease, though above rounding error, is not far below the one `before`."""
+    """(B,): whether the decrease is above rounding error, and not far below the one `before`."""
     return iterate.step.decrease > torch.maximum(before / 16, 100 * iterate.step.floor)
 
 

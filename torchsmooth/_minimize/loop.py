@@ -150,7 +150,7 @@ class Loop:
         self._advance(Decision(whole, converged & good, cost, converged & ~good))
 
     def _slid_off(self, converged: Tensor, predicted: Tensor) -> Tensor:
-        """The items whose last step crossed an inflection, where Newton's steps shrink slowly too."""
+        """The items whose last step crossed an inflection, where Newton's steps die out too."""
         iterate = self.iterate
         slow = converged & certificate.shrinks_slowly(iterate, predicted)
         if slow.any():

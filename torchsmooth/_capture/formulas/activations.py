@@ -27,6 +27,16 @@ def hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
     return in_place(hardsigmoid)(input) if inplace else F.relu6(input + 3) / 6
 
 
+def prelu(input: Tensor, weight: Tensor) -> Tensor:
+    # Torch's second derivative has the wrong shape under vmap.
+    channels = input.shape[1] if input.ndim > 1 else 1
+    if weight.ndim > 1 or weight.numel() not in (1, channels):
+        return aten.prelu.default(input, weight)  # for its error
+    slope = weight.view(-1, *[1] * (input.ndim - 2)) if input.ndim > 1 else weight.view(())
+    above = input.relu()
+    return above + slope * (input - above)
+
+
 def rrelu(
     input: Tensor,
     lower: float = 1 / 8,
@@ -76,6 +86,7 @@ PLAIN: Table = {
     F.mish: mish,
     F.gelu: gelu,
     F.hardsigmoid: hardsigmoid,
+    **dict.fromkeys((torch.prelu, Tensor.prelu), prelu),
     torch.rrelu: rrelu,
     torch.rrelu_: in_place(rrelu),
     F.soft_margin_loss: soft_margin_loss,
