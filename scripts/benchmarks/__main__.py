@@ -12,7 +12,10 @@ import torch
 from . import report
 from .timing import Bench
 
-SECTIONS = "paper", "plaza2", "linear", "gradient", "scaling", "startup", "routes", "convergence"
+SECTIONS = (
+    *("neural", "layers", "paper", "plaza2", "linear"),
+    *("gradient", "scaling", "startup", "routes", "convergence"),
+)
 
 
 def main(argv=None) -> None:

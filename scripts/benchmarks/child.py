@@ -12,7 +12,7 @@ import torch
 
 import torchsmooth as ts
 
-from . import problems
+from . import networks, problems
 from .scores import cost_at
 
 
@@ -45,6 +45,12 @@ def memory(device: str, file: str) -> dict:
     return {"before": before, "peak": _peak_bytes(device)}
 
 
+def network_memory(device: str, size: str, width: str, seed: str) -> dict:
+    shape = int(size), int(width), int(seed)
+    networks.step(networks.make_model(*shape).to(device), networks.make_data(*shape).to(device))
+    return {"peak": _peak_bytes(device)}
+
+
 def first_solve(device: str, who: str) -> dict:
     model, _, (y,) = (part.to(device) for part in problems.paper(1, seed=42))
     if who == "dynamax":
@@ -59,5 +65,5 @@ def first_solve(device: str, who: str) -> dict:
 
 
 if __name__ == "__main__":
-    task = {"memory": memory, "first_solve": first_solve}[sys.argv[1]]
+    task = {x.__name__: x for x in (memory, network_memory, first_solve)}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])))

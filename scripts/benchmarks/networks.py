@@ -1,11 +1,10 @@
-"""Neural state-space models in float32, and the unrolled filter that people train them with."""
-
-import math
+"""Neural state-space models in float32, and their data."""
 
 import torch
 from torch import nn
 
 import torchsmooth as ts
+from examples.unrolled_filter import unrolled_log_likelihood
 
 PROCESS_VARIANCE = 0.1  # the observation noise and the prior have unit variance
 
@@ -38,32 +37,15 @@ def make_data(size, width, seed, series=32, steps=100, **settings):
     return source.simulate(steps, series, generator=torch.Generator().manual_seed(seed))[1]
 
 
-def _linearised(function, x):
-    jacobian, value = torch.func.vmap(
-        torch.func.jacrev(lambda row: (function(row),) * 2, has_aux=True)
-    )(x)
-    return value, jacobian
+def step(model, y, **options):
+    """One likelihood step with its backward pass, from no starting guess."""
+    result = ts.smooth(model, y, on_failure="ignore", **options)
+    torch.autograd.grad(-result.log_likelihood.sum(), list(model.parameters()))
+    return result.converged, result.iterations.float()
 
 
-def unrolled_log_likelihood(model, y):
-    """(B,): the extended Kalman filter's, one step after the other in plain PyTorch."""
-    count, steps, outputs = y.shape
-    mean = model.prior_mean.expand(count, -1)
-    eye = torch.eye(mean.shape[1], device=y.device)
-    cov, noise, total = eye.expand(count, -1, -1), torch.eye(outputs, device=y.device), 0
-    for k in range(steps):
-        if k:
-            mean, slope = _linearised(model.dynamics, mean)
-            cov = slope @ cov @ slope.mT + PROCESS_VARIANCE * eye
-        predicted, slope = _linearised(model.observation, mean)
-        cross = slope @ cov
-        root = torch.linalg.cholesky(cross @ slope.mT + noise)
-        both = torch.cat([cross, (y[:, k] - predicted).unsqueeze(-1)], -1)
-        whitened = torch.linalg.solve_triangular(root, both, upper=False)
-        gain, innovation = whitened[..., :-1], whitened[..., -1:]
-        mean, cov = mean + (gain.mT @ innovation).squeeze(-1), cov - gain.mT @ gain
-        total = total - innovation.square().sum((1, 2)) / 2 - root.diagonal(0, 1, 2).log().sum(1)
-    return total - steps * outputs * math.log(2 * math.pi) / 2
+def unrolled_step(model, y):
+    torch.autograd.grad(-unrolled_log_likelihood(model, y).sum(), list(model.parameters()))
 
 
 def train_unrolled(model, y, steps=60):

@@ -46,7 +46,7 @@ def machine(bench: Bench, section: str, peers: tuple[str, ...]) -> str:
         hardware = f"{torch.cuda.get_device_name(bench.device)}; {hardware}"
     versions = ", ".join(f"{x} {version(x)}" for x in ("torchsmooth", "torch", "numba", *peers))
     system = f"{platform.system()}, Python {platform.python_version()}"
-    return f"<sub>`{command}`, float64. {hardware}. {system}, {versions}.</sub>"
+    return f"<sub>`{command}`. {hardware}. {system}, {versions}.</sub>"
 
 
 def write_section(page: Path, name: str, text: str) -> None:

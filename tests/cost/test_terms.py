@@ -12,7 +12,7 @@ from torchsmooth._model.model import parts_of
 
 def test_the_shares_add_up_to_the_cost_and_its_derivatives():
     model, y, x = curved(), curved_data(), randn(1, 6, 2)
-    problem = read_call(parts_of(model), y, None, None, None, y.device).problem
+    problem = read_call(parts_of(model), y, None, None, None, None, y.device).problem
     weight = problem.by_row(problem.prior_cov, problem.process_cov)[0].inverse()
     values = problem.ask("cost", problem.terms, x=x)
     costate = (weight @ values["residual"][0, ..., None]).squeeze(-1)[None]

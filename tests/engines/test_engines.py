@@ -16,7 +16,7 @@ MASK, SIZES = torch.tensor([True, False, True]), tensor([0.5, 1.0, 0.25])
 
 def engines(**changes):
     y = torch.stack([curved_data(seed=seed) for seed in range(3)])
-    problem = read_call(parts_of(curved(**changes)), y, None, None, None, y.device).problem
+    problem = read_call(parts_of(curved(**changes)), y, None, None, None, None, y.device).problem
     found = [choose_route(problem, "sequential", compile).engine for compile in (False, True)]
     assert [type(engine) for engine in found] == [TensorEngine, FusedEngine]
     return found

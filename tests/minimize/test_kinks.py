@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchsmooth as ts
+from examples.unrolled_filter import unrolled_log_likelihood
 from scripts.benchmarks import networks
 from tests.support import close, randn, tensor, walk
 
@@ -106,7 +107,7 @@ def test_the_gradient_through_a_relu_network():
 def test_a_relu_network_trains():
     model = networks.make_model(4, 48, seed=3, activation=nn.ReLU)
     y = networks.make_data(4, 48, 3, series=4, steps=25, activation=nn.ReLU)
-    before = networks.unrolled_log_likelihood(model, y).mean()
+    before = unrolled_log_likelihood(model, y).mean()
     optimiser = torch.optim.Adam(model.parameters(), 1e-2)
     for _ in range(20):
         optimiser.zero_grad()
@@ -114,4 +115,4 @@ def test_a_relu_network_trains():
             model, y, compile=False, on_failure="ignore"
         ).log_likelihood.sum().neg().backward()
         optimiser.step()
-    assert networks.unrolled_log_likelihood(model, y).mean() > before + 300
+    assert unrolled_log_likelihood(model, y).mean() > before + 300

@@ -49,6 +49,10 @@ class LayeredTransition(Layered):
         f = expand(previous, [inputs], 1)
         return self._residual(f, x) | {"jacobian": f.jacobian(), "prediction": f.value}
 
+    def for_filter(self, expand: Expand, x: Tensor, previous: Tensor, inputs: Tensor) -> Share:
+        f = expand(previous, [inputs], 1)
+        return {"jacobian": f.jacobian(), "prediction": f.value}
+
     def newton(
         self, expand: Expand, x: Tensor, previous: Tensor, inputs: Tensor, costate: Tensor
     ) -> Share:
@@ -85,12 +89,10 @@ class LayeredObservation(Layered):
 
     def gauss_newton(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
         r = expand(x, rows, 1)
-        at = r.value, *rows[1:]
-        return {
-            "gradient": r.slope.pull(self.penalty.slope(*at)),
-            "curvature": r.slope.gram(self.penalty.weight(*at)),
-            "rounding": self.term.rounding(*at),
-        }
+        return self._first_order(r, rows) | {"rounding": self.term.rounding(r.value, *rows[1:])}
+
+    def for_filter(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
+        return self._first_order(expand(x, rows, 1), rows)
 
     def newton(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
         r = expand(x, rows, 2)
@@ -114,6 +116,13 @@ class LayeredObservation(Layered):
         at = r.value, *rows[1:]
         gradient = r.slope.pull(self.penalty.slope(*at))
         return {"loss": self.penalty.loss(*at).sum(-1), "gradient": gradient}
+
+    def _first_order(self, r: Expansion, rows: Sequence[Tensor]) -> Share:
+        at = r.value, *rows[1:]
+        return {
+            "gradient": r.slope.pull(self.penalty.slope(*at)),
+            "curvature": r.slope.gram(self.penalty.weight(*at)),
+        }
 
 
 def layered(term: Term) -> Layered | None:

@@ -26,7 +26,7 @@ class Prior(Term):
     def cost(self, x: Tensor, prior_mean: Tensor) -> Share:
         return {"prediction": prior_mean.expand_as(x), "residual": self.space.minus(x, prior_mean)}
 
-    predict = gauss_newton = newton = missed = lagrangian = cost  # nothing comes before it
+    predict = gauss_newton = for_filter = newton = missed = lagrangian = cost  # nothing is earlier
 
     @property
     def computation(self) -> Hashable:
@@ -56,6 +56,8 @@ class Transition(Term):
         """With the `prediction` too, from which a filter goes on."""
         value, jacobian = derivatives.jacobian(self._of_state(inputs), previous)
         return {"prediction": value, "residual": self.space.minus(x, value), "jacobian": jacobian}
+
+    for_filter = gauss_newton
 
     def newton(self, x: Tensor, previous: Tensor, inputs: Tensor, costate: Tensor) -> Share:
         function = self._of_state(inputs)

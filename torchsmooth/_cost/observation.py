@@ -43,6 +43,8 @@ class Observation(Term):
             "rounding": self.rounding(residual, y, noise_numbers),
         }
 
+    for_filter = gauss_newton
+
     def newton(self, x: Tensor, inputs: Tensor, y: Tensor, noise_numbers: Tensor) -> Share:
         gradient, pull, residual = derivatives.vjp(
             lambda x: self._gradient(x, inputs, y, noise_numbers), x, has_aux=True

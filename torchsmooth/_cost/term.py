@@ -14,7 +14,9 @@ from .._capture.function import CapturedFunction
 from .rows import Rows
 
 Curvature = Literal["newton", "gauss_newton"]
-Question = Curvature | Literal["predict", "cost", "missed", "lagrangian", "log_normaliser"]
+Question = (
+    Curvature | Literal["predict", "cost", "for_filter", "missed", "lagrangian", "log_normaliser"]
+)
 
 # What a term contributes at N rows, by name. Letters are those of `Quadratic`.
 #
@@ -62,6 +64,10 @@ class Term(abc.ABC):
     @abc.abstractmethod
     def gauss_newton(self, *rows: Any, **named: Any) -> Share:
         """Its share of a `Quadratic` whose curvature is never negative."""
+
+    @abc.abstractmethod
+    def for_filter(self, *rows: Any, **named: Any) -> Share:
+        """`gauss_newton`, whose `residual` and `rounding` may be left out."""
 
     @abc.abstractmethod
     def newton(self, *rows: Any, **named: Any) -> Share:

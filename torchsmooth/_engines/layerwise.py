@@ -17,8 +17,9 @@ from .._layerwise.record import NotLayered, Rewrites, record
 from .._solvers.linalg import symmetric, times
 from .evaluator import Evaluator, in_pieces
 
-_CPU_ENTRIES = 2**21  # in the Jacobians of the widest layer, for all rows of a piece
+_CPU_ENTRIES = 2**20  # in the Jacobians of the widest layer, for all rows of a piece
 _DEVICE_ENTRIES = 2**26
+_WITH_JACOBIANS = "newton", "gauss_newton", "for_filter"
 _AWAY = 0.97  # a network is recorded at this multiple of the point where it is checked
 
 # For each computation, the kinds of recording that have passed the check.
@@ -34,7 +35,7 @@ class LayerwiseEvaluator(Evaluator):
 
     def __call__(self, term: Term, question: Question, rows: list[Tensor]) -> Share:
         share = None
-        if question in ("newton", "gauss_newton") or "origin" in term.reads(question):
+        if question in _WITH_JACOBIANS or "origin" in term.reads(question):
             share = self._recordings.answer(term, question, rows)
         return super().__call__(term, question, rows) if share is None else share
 

@@ -3,6 +3,8 @@
 The windowed filter linearises each row five to ten times, which a network cannot afford.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,49 +14,53 @@ from .._cost.term import Share, Term
 from .._cost.terms import Evaluate
 from .._solvers.linalg import diagonal, identity, rounding
 
+_STATES = "x", "previous"
+
 
 def stepwise_filter(problem: Problem, evaluate: Evaluate) -> Tensor:
     """(B, T, d): zero in padded rows, and NaN from where a filter breaks down."""
     count, steps, size = problem.shape
-    transition, observation = problem.terms.transition, problem.terms.observation
-    moving, seen = _by_step(problem.live), _by_step(~problem.y.isnan().all(-1))
-    noise = (problem.process_root @ problem.process_root.mT).expand(-1, steps, -1, -1)
-    mean, root = problem.prior_mean[:, 0].expand(count, -1), problem.prior_root[:, 0]
-    eye, means = identity(mean), []
-
-    def linearise(term: Term, rows: Rows, k: int) -> Share:
-        """At the mean, with zeros for the items that have no such term in row k."""
-        arrays = (
-            mean.unsqueeze(1) if name in ("x", "previous") else _row(getattr(problem, name), k)
-            for name in term.reads("gauss_newton")
-        )
-        share = evaluate(term, "gauss_newton", [rows.gather(array) for array in arrays])
-        return {name: rows.scatter(value)[:, 0] for name, value in share.items()}
-
-    for k in range(steps):
+    seen = ~problem.y.isnan().all(-1)
+    move = _by_row(problem, evaluate, problem.terms.transition, problem.live)
+    observe = _by_row(problem, evaluate, problem.terms.observation, seen)
+    noise = (problem.process_root @ problem.process_root.mT).expand(-1, steps, -1, -1).unbind(1)
+    mean = problem.prior_mean[:, 0].expand(count, size)
+    root, eye, means = problem.prior_root[:, 0].expand(count, size, size), identity(mean), []
+    for k, is_seen in enumerate(seen.any(0).tolist()):
         if k:
-            link = linearise(transition, moving[k], k)
-            mean, carried = link["prediction"], link["jacobian"] @ root
-            root = _root(torch.baddbmm(noise[:, k], carried, carried.mT))
-        if seen[k].count:
-            data = linearise(observation, seen[k], k)
-            factor = torch.linalg.cholesky_ex(eye + root.mT @ data["curvature"] @ root)[0]
-            root = torch.linalg.solve_triangular(factor, root.mT, upper=False).mT
-            pull = root @ (root.mT @ data["gradient"].unsqueeze(-1))
+            link = move(k, mean)
+            mean, carried = link["prediction"], torch.bmm(link["jacobian"], root)
+            root = _root(torch.baddbmm(noise[k], carried, carried.mT))
+        if is_seen:
+            data, upper = observe(k, mean), root.mT
+            information = torch.baddbmm(eye, upper, torch.bmm(data["curvature"], root))
+            factor = torch.linalg.cholesky_ex(information)[0]
+            upper = torch.linalg.solve_triangular(factor, upper, upper=False)
+            root = upper.mT
+            pull = torch.bmm(root, torch.bmm(upper, data["gradient"].unsqueeze(-1)))
             mean = problem.space.plus(mean, -pull.squeeze(-1))
         means.append(mean)
-        root = root.expand(count, size, size)
     return torch.where(problem.live.unsqueeze(-1), torch.stack(means, 1), 0)
 
 
-def _by_step(mask: Tensor) -> list[Rows]:
-    """The items of each row of `mask` (B, T), with one wait for a device if none is left out."""
-    whole = mask.all(0).tolist()
-    return [Rows(mask[:, k : k + 1], everywhere=full) for k, full in enumerate(whole)]
+def _by_row(
+    problem: Problem, evaluate: Evaluate, term: Term, mask: Tensor
+) -> Callable[[int, Tensor], Share]:
+    """From k and the states (B, d), to the term's share: zero for items outside `mask` (B, T)."""
+    whole, names = mask.all(0).tolist(), term.reads("for_filter")
+    columns = {name: getattr(problem, name).unbind(1) for name in names if name not in _STATES}
 
+    def share(k: int, mean: Tensor) -> Share:
+        arrays = [
+            mean if name in _STATES else columns[name][k % len(columns[name])] for name in names
+        ]
+        if whole[k]:
+            return evaluate(term, "for_filter", arrays)
+        rows = Rows(mask[:, k : k + 1])
+        found = evaluate(term, "for_filter", [rows.gather(x.unsqueeze(1)) for x in arrays])
+        return {name: rows.scatter(value)[:, 0] for name, value in found.items()}
 
-def _row(array: Tensor, k: int) -> Tensor:
-    return array if array.shape[1] == 1 else array[:, k : k + 1]
+    return share
 
 
 def _root(cov: Tensor) -> Tensor:

@@ -30,6 +30,29 @@ class Layer(abc.ABC):
 
 
 @dataclasses.dataclass
+class Dense(Layer):
+    """One argument times a `matrix` (n, k), plus any `bias` (1, k): most of a network's work."""
+
+    matrix: Tensor
+    bias: Tensor | None = None
+
+    def value(self, *values: Tensor) -> Tensor:
+        if self.bias is None:
+            return torch.mm(values[0], self.matrix)
+        return torch.addmm(self.bias, values[0], self.matrix)
+
+    def slope(self, output: Tensor, values: Sequence[Tensor], slopes: Slopes) -> tuple[Slope, None]:
+        assert slopes[0] is not None
+        (base, scale), width = slopes[0], self.matrix.shape[1]
+        if not isinstance(scale, Tensor):
+            return Slope(base @ self.matrix, scale), None
+        if base.shape[0] == 1 and scale.shape[0] > width:  # no Jacobian (N, d, n) is ever written
+            both = base[0].T.unsqueeze(2) * self.matrix.unsqueeze(1)
+            return Slope((scale @ both.flatten(1)).unflatten(1, (-1, width))), None
+        return Slope(slopes[0].dense() @ self.matrix), None
+
+
+@dataclasses.dataclass
 class Linear(Layer):
     """A linear function of one argument, which takes (M, n) to (M, k) for any M."""
 

@@ -27,6 +27,7 @@ class Network(NamedTuple):
 
     calls: list[Call]
     constants: dict[int, Tensor]  # (1, n) each, by place
+    read: frozenset[int]  # the places that some layer takes
     output: int
     width: int  # the most entries of any layer that depends on the state
 
@@ -53,8 +54,10 @@ class Expansion:
         self._tracked, curved = torch.is_grad_enabled(), order == 2
         if curved and not (self._tracked and x.requires_grad):
             x = x.detach().requires_grad_()
-        flat = (row.flatten(1).expand(len(x), -1) for row in rows)
-        values = network.constants | dict(enumerate((x, *flat)))
+        values = network.constants | {0: x}
+        for place, row in enumerate(rows, start=1):
+            if place in network.read:
+                values[place] = row.flatten(1).expand(x.shape[0], -1)
         if spare is not None:
             values[SPARE] = spare
         with torch.enable_grad() if curved else contextlib.nullcontext():
@@ -79,7 +82,7 @@ class Expansion:
 
     def jacobian(self) -> Tensor:
         """(N, n, d)."""
-        return self.slope.dense().mT.expand(len(self.value), -1, -1)
+        return self.slope.dense().mT.expand(self.value.shape[0], -1, -1)
 
     def curvature(self, weights: Tensor, outer: Tensor | None = None) -> Tensor:
         """(N, d, d), whose symmetric part is the Hessian of a sum of functions of single outputs.

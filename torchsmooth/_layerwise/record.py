@@ -17,7 +17,7 @@ from .._runtime import torch_internals
 from .._runtime.trees import leaves, map_tensors
 from . import operations
 from .elementwise import Elementwise
-from .layers import Concatenation, Layer, Linear, Product, Selection, WithoutSlope
+from .layers import Concatenation, Dense, Layer, Linear, Product, Selection, WithoutSlope
 from .network import Call, Network
 
 _MOST_CALLS = 1000  # a function of more operations is scalar code, and no network
@@ -116,7 +116,7 @@ class _Builder:
             if call.output in needed:
                 needed.update(call.arguments)
                 calls.append(call)
-        return Network(calls[::-1], self._constants, node.place, self._width)
+        return Network(calls[::-1], self._constants, frozenset(needed), node.place, self._width)
 
     def _add_layers(self, name: str, event: _Event) -> bool:
         """Give the results their nodes, unless the operation has to be taken apart first."""
@@ -155,7 +155,22 @@ class _Builder:
                 nodes.append(self._select(self._node(x), _numbered(x).expand(result.shape), x))
             elif isinstance(x, Tensor):  # one without axes stays so, for torch's rules of dtypes
                 arguments[i] = self._kept(x.expand(result.shape).reshape(1, -1) if x.ndim else x)
+        if operation is torch.ops.aten.add.Tensor and len(nodes) == 1 and not kwargs:
+            biased = self._with_bias(nodes[0], arguments[1 - positions[0]], result)
+            if biased is not None:
+                return biased
         return self._add(Elementwise(operation, arguments, kwargs, positions), nodes, result, moves)
+
+    def _with_bias(self, node: _Node, bias: object, result: Tensor) -> _Node | None:
+        """The sum as one layer, if `node` is the matrix product that was added last."""
+        if not self._calls or not isinstance(bias, Tensor) or not bias.ndim:
+            return None
+        layer, (argument, *_), place, moves = self._calls[-1]
+        if place != node.place or not isinstance(layer, Dense) or layer.bias is not None:
+            return None
+        if bias.dtype != layer.matrix.dtype:
+            return None
+        return self._add(Dense(layer.matrix, bias), [_Node(argument, moves)], result)
 
     def _rearrange(self, event: _Event, copied: int) -> None:
         """Run the operation on the numbers of the entries; number 0 is the constant zero."""
@@ -192,10 +207,10 @@ class _Builder:
 
     def _dense(self, node: _Node, weights: Tensor, result: Tensor) -> _Node:
         matrix = self._kept(weights)
+        if result.numel() == matrix.shape[1]:
+            return self._add(Dense(matrix), [node], result)
 
         def multiply(flat: Tensor) -> Tensor:
-            if flat.shape[1] == len(matrix):
-                return flat @ matrix
             return (flat.unflatten(1, (-1, len(matrix))) @ matrix).flatten(1)
 
         return self._add(Linear(multiply), [node], result)

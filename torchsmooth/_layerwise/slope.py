@@ -37,7 +37,10 @@ class Slope(NamedTuple):
 
     def pull(self, weights: Tensor) -> Tensor:
         """(N, d): the gradient of `weights` (N, n) . value."""
-        return (product(weights, self.scale).unsqueeze(1) @ _transposed(self.base)).squeeze(1)
+        weights = product(weights, self.scale)
+        if self.base.shape[0] == 1:
+            return weights @ self.base[0].T
+        return torch.bmm(weights.unsqueeze(1), self.base.mT).squeeze(1)
 
     def push(self, change: Tensor) -> Tensor:
         """(N, n): what a `change` (N, d) of the state does to the value."""
@@ -83,14 +86,13 @@ def product(a: Factor, b: Factor) -> Tensor:
 
 def _weighted_product(left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
     size = left.shape[1]
-    if len(left) == len(right) == 1 and len(weights) >= size:  # one product serves all rows
+    if (
+        left.shape[0] == right.shape[0] == 1 and weights.shape[0] >= size
+    ):  # one product serves all rows
         outer = (left[0].unsqueeze(1) * right[0]).flatten(0, 1)
         return (weights @ outer.T).unflatten(1, (size, size))
-    return (left * weights.unsqueeze(1)) @ _transposed(right)
-
-
-def _transposed(base: Tensor) -> Tensor:
-    return base[0].T if len(base) == 1 else base.mT
+    weighted = left * weights.unsqueeze(1)
+    return weighted @ right[0].T if right.shape[0] == 1 else torch.bmm(weighted, right.mT)
 
 
 def _by_component(factor: Factor) -> Factor:

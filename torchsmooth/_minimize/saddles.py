@@ -5,8 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._engines.point import Step
 from .._solvers import parallel
 from .iterate import Iterate, Proposal
+from .merit import Merit
+
+_TRIAL_SIZES = [4.0**-n for n in range(5)]
 
 
 class Escape(NamedTuple):
@@ -26,4 +30,17 @@ def escape(iterate: Iterate, saddle: Tensor) -> Escape:
         step.decrease[items] = 0.5  # its curvature is -1
         trapped[items] = ~change.isfinite().flatten(1).all(1)
         broken[items] = ~quadratic.curvature.isfinite().flatten(1).all(1)
-    return Escape(Proposal(saddle & ~trapped & ~broken, step), trapped & ~broken, broken)
+    free = saddle & ~trapped & ~broken
+    if free.any():
+        step.change[_falls_backwards(iterate, free, step)] *= -1
+    return Escape(Proposal(free, step), trapped & ~broken, broken)
+
+
+def _falls_backwards(iterate: Iterate, mask: Tensor, step: Step) -> Tensor:
+    """(B,): where the other side is clearly better, as beside an inflection."""
+    merit, ones = Merit(iterate, mask), torch.ones_like(iterate.cost)
+    ahead, back = (
+        torch.stack([merit.gain(mask, step, sign * x * ones)[0] for x in _TRIAL_SIZES]).amax(0)
+        for sign in (1, -1)
+    )
+    return mask & (back > 2 * ahead.clamp_min(0))

@@ -28,13 +28,13 @@ _EXPLANATIONS = {
     Status.MAX_ITERATIONS: (
         "the iterations ran out",
         "Raise max_iterations, or try more starts or another init or method. A kink in the model "
-        "(ReLU, abs) slows convergence, and so does a tiny variance that could be exactly 0.",
+        "slows convergence, and so does a tiny variance that could be exactly 0.",
     ),
     Status.STALLED: (
         "steps lower the cost by little or nothing of what the derivatives predict",
-        "Look for a kink or jump in the model (ReLU, abs, clamp, an angle that is not marked as "
-        "one) or a state at the edge of its domain, and write it smoothly. If large numbers "
-        "cancel inside it, move the origin or use float64.",
+        "Look for a jump in the model (an angle that is not marked as one), a state at the edge "
+        "of its domain, or a kink: method='auto' copes with those of relu, abs, clamp and maximum, "
+        "but not of where or sort. If large numbers cancel, move the origin or use float64.",
     ),
     Status.SADDLE: (
         "the gradient vanishes but the Hessian is not positive definite: a saddle or a flat valley",

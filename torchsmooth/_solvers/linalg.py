@@ -6,9 +6,8 @@ from torch import Tensor
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """(..., m, n) times (..., n)."""
-    if (matrix.ndim, vector.ndim) == (4, 3) and len(matrix) == 1 < len(
-        vector
-    ):  # shared by the items: do not copy it
+    shared = (matrix.ndim, vector.ndim) == (4, 3) and len(matrix) == 1 < len(vector)
+    if shared:  # by the items: do not copy it
         return torch.einsum("tij,btj->bti", matrix[0], vector).contiguous()
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 

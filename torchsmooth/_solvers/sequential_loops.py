@@ -158,8 +158,11 @@ def _factor(C: Matrix, L: Matrix, LS: Matrix) -> None:
 
 
 @_inner
-def _backward(table: Table, scratch: int, item: int, d: int) -> float:
-    """Leave each row's `reduced` and C in scratch; return sum log det M."""
+def _backward(table: Table, scratch: int, item: int, d: int, give_up: bool) -> float:
+    """Leave each row's `reduced` and C in scratch; return sum log det M.
+
+    With `give_up` it ends at the first M that is not definite, which makes a trial shift cheap.
+    """
     V, LV = _work(scratch, 0, d, d + 1), _work(scratch, 1, d, d + 1)
     divisor, gains = _work(scratch, 2, d, d), _work(scratch, 3, d, d + 1)
     for i in range(d):
@@ -175,6 +178,8 @@ def _backward(table: Table, scratch: int, item: int, d: int) -> float:
             V[i, d] += g[i, 0]
         _multiply(LV, L, True, V, 1.0, False)
         _factor(C, L, LV)
+        if give_up and math.isnan(C[d - 1, d - 1]):
+            return math.nan
         # `reduced` is L^-T M^-1 L' V, which does not cancel however large S Q is.
         _copy(gains, LV, False)
         _substitute(C, False, gains)
@@ -221,7 +226,11 @@ def _predict(z: Matrix, F: Matrix, previous: Matrix, e: Matrix, first: bool) -> 
 
 @_inner
 def _solve(table: Table, scratch: int, item: int, d: int) -> None:
-    _at(table[10], item)[0] = _backward(table, scratch, item, d)
+    log_determinant = _at(table[10], item)[0] = _backward(table, scratch, item, d, True)
+    if math.isnan(log_determinant):
+        for i in range(item * table[1] * d, (item + 1) * table[1] * d):
+            _at(table[8], i)[0] = _at(table[9], i)[0] = math.nan
+        return
     noise = _work(scratch, 0, d, 1)
     for k in range(table[1]):
         F, L, e, _, _ = _row(table, item, k, d)
@@ -246,7 +255,7 @@ def _add_congruence(out: Matrix, A: Matrix, P: Matrix, first: Matrix, second: Ma
 
 @_inner
 def _chain(table: Table, scratch: int, item: int, d: int) -> None:
-    _at(table[12], item)[0] = _backward(table, scratch, item, d)
+    _at(table[12], item)[0] = _backward(table, scratch, item, d, False)
     first, second = _work(scratch, 0, d, d), _work(scratch, 1, d, d)
     for k in range(table[1]):
         F, L, _, _, _ = _row(table, item, k, d)
