@@ -47,7 +47,7 @@ def run(folder, lines, *options):
 def test_a_simulated_circuit_is_identified(volts, tmp_path, capsys):
     linear = run(tmp_path, as_lines(volts), "--steps=0")
     trained = run(tmp_path, as_lines(volts), "--steps=150")
-    assert trained["test: multisine"] < 0.4 < 3 < linear["test: multisine"]
+    assert trained["test: multisine"] < 0.2 < 0.7 < linear["test: multisine"]  # the noise is 0.1
     printed = capsys.readouterr().out
     assert re.search(r"150 steps in \d+ CPU seconds", printed)
     assert all(re.search(f"{name} +{error:.3f} mV", printed) for name, error in trained.items())

@@ -18,7 +18,7 @@ def test_both_filters_find_a_linear_models_likelihood():
     y = race.draw(model, 4, seed=0)
     exact = ts.smooth(model, y).log_likelihood
     torch.testing.assert_close(unrolled_log_likelihood(model, y), exact, rtol=1e-5, atol=0)
-    assert race.particle_score(model, y, 4000) == pytest.approx(-exact.mean() / race.ROWS, abs=3e-3)
+    assert abs(race.particle_score(model, y, 4000) + exact.mean() / race.ROWS) < 3e-3
 
 
 def test_both_methods_learn(tmp_path, monkeypatch):

@@ -94,6 +94,17 @@ def test_a_neighbours_constraint_decides_nothing(variance, options, path):
     assert torch.equal(beside.status[:40], alone.status)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_saddle_is_left_on_the_side_that_falls(side, path):
+    """The cost is x^4 / 4 + side x^3 / 3 - 1e-4 x^2 / 2 and a constant."""
+
+    def observation(x):
+        return (x**4 / 2 + side * 2 * x**3 / 3 - 0.0101 * x * x + 9).sqrt()
+
+    model = walk(observation=observation, observation_noise=1.0, prior_cov=100.0)
+    close(ts.smooth(model, [0.0], init=0.0, **path).mean, -side * (0.5 + 0.2501**0.5), 1e-6)
+
+
 def test_an_inflection_is_no_minimum(path):
     """The cost is x^4 / 4 + x^3 / 3 and a constant: level at 0, and least at -1."""
 

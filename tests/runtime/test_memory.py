@@ -38,8 +38,8 @@ def zeros(*shape):
     return torch.zeros((), dtype=torch.float64).expand(shape)
 
 
-def wide(columns):
-    return walk(observation=lambda x: x.expand(columns))
+def wide(columns, **changes):
+    return walk(observation=lambda x: x.expand(columns), **changes)
 
 
 TOO_LARGE = {
@@ -57,11 +57,10 @@ TOO_LARGE = {
     "broadcast": ("y", lambda: ts.smooth(walk(), np.broadcast_to(0.0, (10**6, 10**4, 1)))),
     "repeated": ("y", lambda: ts.smooth(walk(), [[[0.0]] * 10**5] * 10**5)),
     "inputs": ("inputs", lambda: ts.smooth(walk(), WALK_Y, zeros(3, 10**10))),
-    "columns": ("observation_noise", lambda: ts.smooth(wide(10**5), zeros(3, 10**5))),
     "noise by row": (
         "observation_noise",
         lambda: ts.smooth(
-            walk(observation=lambda x: x.expand(2000), observation_noise=lambda u: u[0]),
+            wide(2000, observation_noise=lambda u: u.expand(2000).diag()),
             zeros(500, 2000),
             zeros(500) + 1,
         ),
@@ -80,6 +79,13 @@ def test_what_cannot_fit_is_refused(cap, case):
         call()
     needed, allowed = re.findall(r"([\d,.]+) GB", str(caught.value))
     assert float(needed.replace(",", "")) > 8 >= float(allowed)
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+def test_independent_noises_need_no_matrix(cap, by_row):
+    model = wide(10**5, observation_noise=(lambda u: u[0]) if by_row else 1.0)
+    result = ts.smooth(model, zeros(1, 10**5) + 1, zeros(1) + 1 if by_row else None)
+    close(result.mean, 10**5 / (10**5 + 1))
 
 
 def test_a_limit_is_named_and_small_problems_run_under_it(cap):

@@ -72,6 +72,13 @@ def test_filter_is_the_end_of_each_shorter_smoother(solver, singular):
         close(cov[:, k], parallel.chain(head).cov[:, k])
 
 
+def test_rows_that_take_every_width_of_block():
+    problem = random_problem(0, 3, 31, singular=True)
+    problem = problem._replace(jacobian=problem.jacobian / 4, root=problem.root.tril().triu(-2))
+    close(sequential.solve(problem).change, parallel.solve(problem).change, 1e-7)
+    close(sequential.chain(problem).cov, parallel.chain(problem).cov, 1e-7)
+
+
 def test_negative_curvature_has_curvature_minus_one():
     problem = random_problem(1, 6, 2, shift=2.0)
     for item, direction in enumerate(parallel.negative_curvature(problem).flatten(1)):

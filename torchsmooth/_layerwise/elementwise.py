@@ -113,7 +113,7 @@ def _sigmoid(y: Tensor, *_: Any) -> Partials:
 
 def _multiply(y: Tensor, moving: Any, a: Any, b: Any) -> Partials:
     second = (lambda weights: [(0, 1, weights)]) if len(moving) == 2 else None
-    return Partials({0: _factor(b, y), 1: _factor(a, y)}, second)
+    return Partials({i: _factor(a if i else b, y) for i in moving}, second)
 
 
 def _divide(y: Tensor, moving: Any, a: Any, b: Any) -> Partials | None:
@@ -135,6 +135,8 @@ def _where(y: Tensor, moving: Any, mask: Tensor, *_: Any) -> Partials:
 def _factor(value: Any, like: Tensor) -> Factor:
     if not isinstance(value, Tensor):
         return float(value)
+    if value.ndim and value.dtype == like.dtype:
+        return value
     return (value if value.ndim else value.view(1, 1)).to(like)
 
 

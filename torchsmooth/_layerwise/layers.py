@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .slope import Bend, Slope
+from .slope import Bend, Identity, Slope
 
 Slopes = Sequence[Slope | None]  # None for an argument that does not depend on the state
 # From the weights (N, n) of a layer's output in the function, to its shares of the Hessian.
@@ -43,6 +43,8 @@ class Dense(Layer):
 
     def slope(self, output: Tensor, values: Sequence[Tensor], slopes: Slopes) -> tuple[Slope, None]:
         assert slopes[0] is not None
+        if isinstance(slopes[0], Identity):
+            return Slope(self.matrix.unsqueeze(0).contiguous()), None
         (base, scale), width = slopes[0], self.matrix.shape[1]
         if not isinstance(scale, Tensor):
             return Slope(base @ self.matrix, scale), None

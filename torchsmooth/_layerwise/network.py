@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .layers import Bends, Layer
-from .slope import Slope, total_curvature
+from .slope import Identity, Slope, total_curvature
 
 SPARE = -1  # the place of a row that the recorded function did not have
 
@@ -28,6 +28,7 @@ class Network(NamedTuple):
     calls: list[Call]
     constants: dict[int, Tensor]  # (1, n) each, by place
     read: frozenset[int]  # the places that some layer takes
+    identity: Identity
     output: int
     width: int  # the most entries of any layer that depends on the state
 
@@ -69,8 +70,7 @@ class Expansion:
             self._carry_slopes(network, values, curved)
 
     def _carry_slopes(self, network: Network, values: dict[int, Tensor], curved: bool) -> None:
-        x = values[0]
-        slopes = {0: Slope(torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[None])}
+        slopes: dict[int, Slope] = {0: network.identity}
         self._bent: list[tuple[Tensor, Bends]] = []
         for layer, arguments, output, moves in network.calls:
             if moves:

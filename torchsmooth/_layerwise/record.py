@@ -19,6 +19,7 @@ from . import operations
 from .elementwise import Elementwise
 from .layers import Concatenation, Dense, Layer, Linear, Product, Selection, WithoutSlope
 from .network import Call, Network
+from .slope import Identity
 
 _MOST_CALLS = 1000  # a function of more operations is scalar code, and no network
 _DEEPEST = 8  # decompositions within decompositions
@@ -66,7 +67,9 @@ class _Node(NamedTuple):
 
 class _Builder:
     def __init__(self, arguments: list[Tensor], rewrites: Rewrites, tracked: bool) -> None:
-        self._rewrites = rewrites
+        self._rewrites, state = rewrites, arguments[0]
+        eye = torch.eye(state.shape[1], dtype=state.dtype, device=state.device)
+        self._identity = Identity(eye[None])
         self._tracked, self._places, self._width = tracked, itertools.count(), 1
         self._nodes: dict[Hashable, tuple[Tensor, _Node]] = {}  # the tensor keeps its memory taken
         self._calls: list[Call] = []
@@ -116,7 +119,9 @@ class _Builder:
             if call.output in needed:
                 needed.update(call.arguments)
                 calls.append(call)
-        return Network(calls[::-1], self._constants, frozenset(needed), node.place, self._width)
+        return Network(
+            calls[::-1], self._constants, frozenset(needed), self._identity, node.place, self._width
+        )
 
     def _add_layers(self, name: str, event: _Event) -> bool:
         """Give the results their nodes, unless the operation has to be taken apart first."""

@@ -55,6 +55,10 @@ class Slope(NamedTuple):
         return Bend(self.base, other.base, product(product(weights, self.scale), other.scale))
 
 
+class Identity(Slope):
+    """The slope of the state itself."""
+
+
 class Bend(NamedTuple):
     """A share of a Hessian: the symmetric part of `left` diag(`weights`) `right`'."""
 
@@ -91,8 +95,7 @@ def _weighted_product(left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
     ):  # one product serves all rows
         outer = (left[0].unsqueeze(1) * right[0]).flatten(0, 1)
         return (weights @ outer.T).unflatten(1, (size, size))
-    weighted = left * weights.unsqueeze(1)
-    return weighted @ right[0].T if right.shape[0] == 1 else torch.bmm(weighted, right.mT)
+    return (left * weights.unsqueeze(1)) @ (right[0].T if right.shape[0] == 1 else right.mT)
 
 
 def _by_component(factor: Factor) -> Factor:

@@ -13,13 +13,18 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from llvmlite import ir
 from numba import carray, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 Table = Any  # a pointer to int64: sizes, then the addresses of the arrays
 Matrix = Any  # a Numba array of two axes, over memory that the caller owns
 
 FAINT = 1e-4  # `quadratic.FAINT`, which a script cannot import
+_POINTER = types.CPointer(types.float64)
+_WIDTHS = 16, 8, 4, 2, 1  # of the blocks of a row that are summed in registers
+_SPARSE = 8  # from this size on, matrices are often triangular or sparse enough to skip zeros
 _EPSILON = sys.float_info.epsilon
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
@@ -54,12 +59,77 @@ def compile_to_ir(name: str, size: int, entry: str) -> str:
 @intrinsic
 def _at(_: Any, address: Any, offset: Any) -> Any:
     """A pointer to the double `offset` places after `address`."""
-    pointer = types.CPointer(types.float64)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.gep(builder.inttoptr(values[0], context.get_value_type(pointer)), values[1:])
+        return builder.gep(
+            builder.inttoptr(values[0], context.get_value_type(_POINTER)), values[1:]
+        )
 
-    return pointer(types.int64, types.int64), generate
+    return _POINTER(types.int64, types.int64), generate
+
+
+@intrinsic
+def _entry(_: Any, matrix: Any, i: Any, j: Any) -> Any:
+    """A pointer to matrix[i, j]. LLVM miscompiles the same arithmetic on integer addresses."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, values[0])
+        columns = builder.extract_value(array.shape, 1)
+        return builder.gep(array.data, [builder.add(builder.mul(values[1], columns), values[2])])
+
+    return _POINTER(matrix, types.int64, types.int64), generate
+
+
+@intrinsic
+def _add_rows(_: Any, target: Any, factors: Any, rows: Any, sizes: Any, how: Any) -> Any:
+    """target = scale * sum of factors[k] * rows[k], plus the target if `keep`.
+
+    `target` is a pointer; `factors` and `rows` are a pointer and a stride each. `sizes` are a row's
+    length and the number of rows. `how` is the scale, `keep`, and whether to skip zero factors.
+    It is written in LLVM's vectors, since Numba must assume that arrays overlap, and stays scalar.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        parts = [cgutils.unpack_tuple(builder, value) for value in values[1:]]
+        length = parts[2][0]
+        word, widest = length.type, _WIDTHS[0]
+        with cgutils.for_range(builder, builder.udiv(length, word(widest))) as loop:
+            _emit_block(builder, widest, builder.mul(loop.index, word(widest)), values[0], parts)
+        for width in _WIDTHS[1:]:  # the bits of the length
+            with builder.if_then(cgutils.is_true(builder, builder.and_(length, word(width)))):
+                _emit_block(
+                    builder, width, builder.and_(length, word(-2 * width)), values[0], parts
+                )
+        return context.get_dummy_value()
+
+    strided = types.Tuple((_POINTER, types.int64))
+    counts = types.UniTuple(types.int64, 2)
+    settings = types.Tuple((types.float64, types.boolean, types.boolean))
+    return types.void(_POINTER, strided, strided, counts, settings), generate
+
+
+def _emit_block(builder: Any, width: int, column: Any, target: Any, parts: Any) -> None:
+    """The IR of `_add_rows` for `width` entries from `column` on, which stay in registers."""
+    (factors, step), (rows, stride), (_, count), (scale, keep, sparse) = parts
+    vector, fused = ir.VectorType(ir.DoubleType(), width), ["contract"]
+
+    def block_of(row: Any) -> Any:
+        return builder.bitcast(builder.gep(row, [column]), vector.as_pointer())
+
+    total = cgutils.alloca_once(builder, vector)
+    builder.store(
+        builder.select(keep, builder.load(block_of(target), align=8), vector(None)), total
+    )
+    with cgutils.for_range(builder, count) as loop:
+        factor = builder.load(builder.gep(factors, [builder.mul(loop.index, step)]))
+        nonzero = builder.fcmp_unordered("!=", factor, factor.type(0))
+        with builder.if_then(builder.or_(builder.not_(sparse), nonzero)):
+            one = builder.insert_element(vector(None), builder.fmul(scale, factor), column.type(0))
+            each = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), width)(None))
+            row = builder.gep(rows, [builder.mul(loop.index, stride)])
+            term = builder.fmul(each, builder.load(block_of(row), align=8), flags=fused)
+            builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
+    builder.store(builder.load(total), block_of(target), align=8)
 
 
 @_inner
@@ -86,15 +156,10 @@ def _multiply(
 ) -> None:
     """out = scale left right, plus out if `keep`, using the leading square of `left`."""
     d, columns = out.shape
+    rows, how = (_entry(right, 0, 0), right.shape[1]), (scale, keep, d >= _SPARSE)
     for i in range(d):
-        if not keep:
-            for j in range(columns):
-                out[i, j] = 0.0
-        for k in range(d):
-            factor = scale * (left[k, i] if transposed else left[i, k])
-            if d < 8 or factor != 0.0:  # large matrices are often triangular or sparse
-                for j in range(columns):
-                    out[i, j] += factor * right[k, j]
+        factors = (_entry(left, 0, i), left.shape[1]) if transposed else (_entry(left, i, 0), 1)
+        _add_rows(_entry(out, i, 0), factors, rows, (columns, d), how)
 
 
 @_inner
@@ -135,12 +200,10 @@ def _substitute(lower: Matrix, transposed: bool, right: Matrix) -> None:
     d, columns = right.shape
     for step in range(d):
         i = d - 1 - step if transposed else step
-        for done in range(step):
-            k = d - 1 - done if transposed else done
-            factor = lower[k, i] if transposed else lower[i, k]
-            if d < 8 or factor != 0.0:
-                for j in range(columns):
-                    right[i, j] -= factor * right[k, j]
+        factors, rows = (_entry(lower, i, 0), 1), (_entry(right, 0, 0), columns)
+        if transposed:
+            factors, rows = (_entry(lower, d - 1, i), -d), (_entry(right, d - 1, 0), -columns)
+        _add_rows(_entry(right, i, 0), factors, rows, (columns, step), (-1.0, True, d >= _SPARSE))
         scale = 1.0 / lower[i, i] if lower[i, i] != 0.0 else 1.0
         for j in range(columns):
             right[i, j] *= scale
@@ -206,11 +269,9 @@ def _backward(table: Table, scratch: int, item: int, d: int, give_up: bool) -> f
             LV[i, d] = reduced[i, d]
             for j in range(d):
                 LV[i, d] -= reduced[i, j] * e[j, 0]
-                LV[i, j] = 0.0
-            for n in range(d):
-                weight = reduced[max(i, n), min(i, n)]
-                for j in range(d):
-                    LV[i, j] += weight * F[n, j]
+            target, across, down = _entry(LV, i, 0), _entry(reduced, i, 0), _entry(reduced, i, i)
+            _add_rows(target, (across, 1), (_entry(F, 0, 0), d), (d, i), (1.0, False, False))
+            _add_rows(target, (down, d + 1), (_entry(F, i, 0), d), (d, d - i), (1.0, True, False))
         _multiply(V, F, True, LV, 1.0, False)
         _mirror(V)
     return log_determinant
