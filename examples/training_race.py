@@ -37,8 +37,8 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "smoother": Method(lambda m, y: ts.smooth(m, y, on_failure="ignore").log_likelihood, 0.01),
-    "unrolled filter": Method(unrolled_log_likelihood, 0.01),
+    "smoother": Method(lambda m, y: ts.smooth(m, y, on_failure="ignore").log_likelihood, 0.03),
+    "unrolled filter": Method(unrolled_log_likelihood, 0.03),
 }
 
 

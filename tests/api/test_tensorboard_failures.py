@@ -222,3 +222,14 @@ def test_a_stray_variable_makes_no_rank(tmp_path, good, variables, monkeypatch):
         monkeypatch.setenv(name, value)
     replay(ts.TensorBoardLogger(tmp_path), good)
     assert [file.is_file() for file in tmp_path.iterdir()] == [True]
+
+
+def test_a_broken_prior_and_an_overflowing_row_are_named(tmp_path):
+    model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
+    y, prior = torch.ones(3, 4, 1), (torch.tensor([[0.0], [torch.nan], [0.0]]), 1.0)
+    y[2, 3] = 1e30
+    options = {"compile": False, "on_failure": "ignore", "max_iterations": 2}
+    ts.smooth(model, y, prior=prior, callback=ts.TensorBoardLogger(tmp_path), **options)
+    text = report(read(tmp_path))
+    assert re.search(r"\| 1 \|.*its prior is not finite", text)
+    assert re.search(r"\| 2 \|.*y is 1\S*e\+30 at row 3", text)

@@ -98,6 +98,9 @@ FUNCTIONS = {
     "prelu": lambda x: (
         F.prelu(x - 0.1, x[:1].sin()) + (x + 0.1).view(1, 2, 2).prelu(x[2:]).flatten()
     ),
+    "padded transposed convolution": lambda x: F.conv_transpose2d(
+        x.sin().view(1, 2, 2), IMAGE[:1, :, :3, :2], x[:2], 2, (1, 0), output_padding=1
+    ).sin(),
     "rrelu": lambda x: F.rrelu(x - 0.1) * F.rrelu(x + 0.1, 0.2, 0.6, inplace=True),
     "soft margin": lambda x: F.soft_margin_loss(x, FIXED.sign()),
     "divergence": lambda x: F.kl_div(x.sin(), FIXED.abs(), reduction="batchmean"),

@@ -9,6 +9,7 @@ import torchsmooth as ts
 from examples.unrolled_filter import unrolled_log_likelihood
 from scripts.benchmarks import networks
 from tests.support import close, randn, tensor, walk
+from torchsmooth._minimize.multistart import MultiStart
 
 # Each has its least value, 0, at x = 0.
 VALLEYS = {
@@ -42,6 +43,43 @@ def test_a_kink_in_some_rows_in_any_unit(unit, path):
     result = ts.smooth(model, y, init=unit, **path)
     close(result.mean[0] / unit, [1.0, 0.0, 1.5], 1e-6)
     close(result.mean[1] / unit, tensor([17.0, 25.0, 32.0]) / 13)
+
+
+@pytest.mark.parametrize("method", ["auto", "newton-ls", "gauss-newton-lm"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("function", "prior_mean", "least"),
+    [
+        (torch.relu, 0.0, 1.5),
+        (torch.abs, 0.0, 1.5),
+        (lambda x: torch.where(x < 0, -x, 0), 0.0, -1.5),
+        (lambda x: F.relu(x - 2), 2.0, 3.5),
+    ],
+)
+def test_a_start_exactly_on_a_kink(function, prior_mean, least, dtype, method, path):
+    model, y = walk(observation=function, prior_mean=[prior_mean]), torch.tensor([3.0], dtype=dtype)
+    result = ts.smooth(model, y, method=method, **path)
+    close(result.mean, least, 1e-3, dtype)
+    close(result.cost, 2.25, 1e-5, dtype)
+
+
+@pytest.mark.parametrize("method", ["auto", "newton-ls"])
+@pytest.mark.parametrize("function", [torch.relu, lambda x: torch.where(x > 0, x, 0)])
+def test_a_start_on_a_kink_that_is_the_minimum(function, method, path):
+    close(ts.smooth(walk(observation=function), [-3.0], method=method, **path).cost, 4.5, 1e-6)
+
+
+def test_a_step_that_lands_exactly_on_a_kink(path):
+    close(ts.smooth(walk(observation=torch.relu), [3.0], init=-1.0, **path).mean, 1.5)
+
+
+@pytest.mark.parametrize("width", [8, 64])
+def test_a_decoder_without_biases_moves_off_zero(width):
+    decoder = nn.Sequential(nn.Linear(3, width, False), nn.ReLU(), nn.Linear(width, 6, False))
+    model = ts.StateSpaceModel(lambda x: 0.9 * x, decoder, 0.1, 0.01, torch.zeros(3), 1.0)
+    truth, y = model.requires_grad_(False).simulate(5, 16)
+    found, best = (ts.smooth(model, y, init=x, compile=False).cost for x in ("auto", truth))
+    assert (found < y.square().sum((1, 2)) / 0.02 - 1).all() and (found - best).median() < 0.01
 
 
 def test_second_derivatives_know_of_the_kink():
@@ -102,6 +140,21 @@ def test_the_gradient_through_a_relu_network():
     shift = tensor(0.0, grad=True)
     slope = torch.autograd.grad(output(shift), shift)[0]
     close(slope, (output(1e-4) - output(-1e-4)) / 2e-4, 1e-3)
+
+
+def test_a_last_step_onto_a_ridge_leaves_the_gradient_finite(monkeypatch):
+    model, y = walk(observation=torch.abs), tensor([3.0], grad=True)
+    finish = MultiStart.finish
+
+    def onto_the_ridge(self):
+        minimum = finish(self)
+        point = minimum.point._replace(x=minimum.point.x * 1e-3)
+        return minimum._replace(point=point, kink_settings=tensor([[0.1, 1.0]]))
+
+    monkeypatch.setattr(MultiStart, "finish", onto_the_ridge)
+    slope = torch.autograd.grad(ts.smooth(model, y, init=1.0).mean, y)[0]
+    share = 1.5e-3 / (1.5e-3**2 + 0.05**2) ** 0.5  # the slope of the rounded abs
+    close(slope, share / (1 + share**2))
 
 
 def test_a_relu_network_trains():

@@ -80,3 +80,10 @@ def test_the_returned_types_are_exported():
         ts.FitReport: ts.fit(learned, WALK_Y, steps=0),
     }
     assert all(isinstance(x, kind) and kind.__name__ in ts.__all__ for kind, x in returned.items())
+
+
+def test_a_filters_output_can_be_copied():
+    model = ts.StateSpaceModel(lambda x: x, lambda x: x, ts.LearnableCovariance(1.0), 1.0, [0.0], 1)
+    twin = copy.deepcopy(ts.kalman_filter(model, [1.0]))
+    assert isinstance(twin, ts.Filtered) and not twin.mean.requires_grad
+    close(torch.cat([twin.mean, twin.cov[0]]), [[0.5], [0.5]])

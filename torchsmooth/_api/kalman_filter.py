@@ -1,6 +1,6 @@
 """The extended Kalman filter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +26,10 @@ class Filtered(NamedTuple):
 
     mean: Tensor  # (..., T, d)
     cov: Tensor  # (..., T, d, d)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has the values, and no graph."""
+        return Filtered, (self.mean.detach(), self.cov.detach())
 
 
 @outside_dynamo

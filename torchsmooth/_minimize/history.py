@@ -35,13 +35,14 @@ class Failures(NamedTuple):
     y: Tensor  # (B, T, m)
     inputs: Tensor  # (B or 1, T or 1, p)
     lengths: Tensor  # (B, 1)
+    prior_mean: Tensor  # (B or 1, 1, d)
     weights: dict[str, list[Tensor]]  # what each of the model's functions reads, by its name
 
     @classmethod
     def of(cls, problem: Problem, progress: list[Progress], evidence: Tensor, x: Tensor) -> Self:
         weights = {f.name: [w.detach() for w in f.captured] for f in problem.terms.functions}
         data = problem.y.detach(), problem.inputs.detach(), problem.lengths
-        return cls(progress, evidence, x.detach(), *data, weights)
+        return cls(progress, evidence, x.detach(), *data, problem.prior_mean.detach(), weights)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._cost.term import Curvature
 from .._engines.engine import Engine
 from .._engines.point import Point
-from . import certificate, negligible, saddles
+from . import certificate, corners, negligible, saddles
 from .history import Progress
 from .iterate import Decision, Proposal, first_iterate
 from .kinks import Kinks
@@ -118,6 +118,8 @@ class Loop:
             self._polish(converged)
             if predicted is not None and self.direction.finds_map:
                 converged = converged & ~self._slid_off(converged, predicted)
+        if self.direction.finds_map and converged.any():
+            converged = converged & ~self._leave_corners(converged)
         self._stop(converged, Status.CONVERGED)
         self._stop_broken()
 
@@ -158,6 +160,16 @@ class Loop:
             if (slow := slow & step.decrease.isnan()).any():
                 self._adopt(self.direction.propose(iterate, slow))
         return slow
+
+    def _leave_corners(self, converged: Tensor) -> Tensor:
+        """The items that sit exactly on a kink and go on: downhill, or with the kink rounded."""
+        if (corner := corners.find(self.iterate, converged)) is None:
+            return torch.zeros_like(converged)
+        leaving = corner.falls
+        if self.kinks is not None:
+            leaving = leaving | self.kinks.can_help(self.iterate, corner.found)
+        self._adopt(Proposal(leaving, corner.step, self.iterate.is_newton & ~leaving))
+        return leaving
 
     def _stop_broken(self) -> None:
         """No damping makes a step out of derivatives that are not finite."""

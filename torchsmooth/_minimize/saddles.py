@@ -10,8 +10,6 @@ from .._solvers import parallel
 from .iterate import Iterate, Proposal
 from .merit import Merit
 
-_TRIAL_SIZES = [4.0**-n for n in range(5)]
-
 
 class Escape(NamedTuple):
     proposal: Proposal  # for the items that have a way out
@@ -38,9 +36,5 @@ def escape(iterate: Iterate, saddle: Tensor) -> Escape:
 
 def _falls_backwards(iterate: Iterate, mask: Tensor, step: Step) -> Tensor:
     """(B,): where the other side is clearly better, as beside an inflection."""
-    merit, ones = Merit(iterate, mask), torch.ones_like(iterate.cost)
-    ahead, back = (
-        torch.stack([merit.gain(mask, step, sign * x * ones)[0] for x in _TRIAL_SIZES]).amax(0)
-        for sign in (1, -1)
-    )
+    ahead, back = (Merit(iterate, mask).best_gain(mask, step, sign) for sign in (1, -1))
     return mask & (back > 2 * ahead.clamp_min(0))

@@ -34,7 +34,7 @@ _EXPLANATIONS = {
         "steps lower the cost by little or nothing of what the derivatives predict",
         "Look for a jump in the model (an angle that is not marked as one), a state at the edge "
         "of its domain, or a kink: method='auto' copes with those of relu, abs, clamp and maximum, "
-        "but not of where or sort. If large numbers cancel, move the origin or use float64.",
+        "but not of where or sort. Where kinks crowd or large numbers cancel, use float64.",
     ),
     Status.SADDLE: (
         "the gradient vanishes but the Hessian is not positive definite: a saddle or a flat valley",

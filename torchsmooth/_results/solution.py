@@ -133,6 +133,8 @@ def _split(engine: Engine, minimum: Minimum) -> list[Group]:
     on_kinks = torch.zeros_like(converged) if settings is None else converged & (settings[:, 0] > 0)
     if linear_model is None:
         point, definite = _at_last_iterate(engine, point, healthy & ~converged, on_kinks)
+    if settings is not None and torch.is_grad_enabled() and engine.problem.requires_grad():
+        settings, on_kinks = _definite_rounding(engine, point, settings, on_kinks)
     kinds: dict[Curvature, Tensor] = {"newton": definite, "gauss_newton": ~definite}
     return [
         _select(whole._replace(point=point, curvature=kind, kink_settings=own), items)
@@ -153,6 +155,24 @@ def _at_last_iterate(
     point = with_plain_costate(engine, point, unconverged)
     step = engine.propose(point, unconverged | on_kinks, "newton", Step(point))
     return point, step.decrease.isfinite()
+
+
+@torch.no_grad()
+def _definite_rounding(
+    engine: Engine, point: Point, settings: Tensor, on_kinks: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Settings whose Hessian has an inverse, as a gradient needs, and the items (B,) that have any.
+
+    The last step, which follows the certificate, can end on the rim of a narrow ridge.
+    """
+    rounded, pending = rounded_engine(engine, settings), on_kinks
+    pending = pending & rounded.propose(point, pending, "newton", Step(point)).decrease.isnan()
+    if pending.any():
+        without_ridges = settings * settings.new_tensor([1, 0])
+        settings = torch.where(pending[:, None], without_ridges, settings)
+        step = rounded_engine(rounded, settings).propose(point, pending, "newton", Step(point))
+        pending = pending & step.decrease.isnan()
+    return settings, on_kinks & ~pending
 
 
 def _select(group: Group, mask: Tensor) -> Group:

@@ -59,13 +59,16 @@ def _row(record: Record, failures: Failures, item: int, kind: Status) -> str:
 
 
 def _broken_rows(failures: Failures, item: int) -> list[str]:
-    """Where the item's data are infinite or, if they are not, where its states break down."""
+    """Where the item's data are too large or, if they are not, where its states break down."""
     length = int(failures.lengths[item])
     y, x = failures.y[item, :length], failures.x[item, :length]
     inputs = failures.inputs[item % len(failures.inputs), :length]
     # NaN in the data marks what is missing or unused.
     found = _first("y", y, y.isinf()) + _first("inputs", inputs, inputs.isinf())
-    return found or _first("the state", x, ~x.isfinite())
+    if not failures.prior_mean[item % len(failures.prior_mean)].isfinite().all():
+        found.append("its prior is not finite")
+    overflowing = _first("y", y, y.square().isinf())
+    return found or overflowing or _first("the state", x, ~x.isfinite())
 
 
 def _first(name: str, values: Tensor, broken: Tensor) -> list[str]:

@@ -3,6 +3,7 @@
 from . import (
     activations,
     attention,
+    convolution,
     densities,
     matrices,
     normalisation,
@@ -16,6 +17,7 @@ from .entries import Table, as_exported
 PLAIN: Table = {
     **activations.PLAIN,
     **attention.PLAIN,
+    **convolution.PLAIN,
     **densities.PLAIN,
     **matrices.PLAIN,
     **normalisation.PLAIN,
