@@ -40,7 +40,7 @@ def find(iterate: Iterate, mask: Tensor) -> Corners | None:
         engine.propose(beside, left & step.decrease.isnan(), "gauss_newton", step)
         far = (step.change.abs() > _CLEARLY * aside.amax(1, keepdim=True)).flatten(1).any(1)
         if (jumps := left & far & (step.decrease > enough)).any():
-            falls = falls | (jumps & (Merit(iterate, jumps).best_gain(jumps, step) > enough))
+            falls = falls | (jumps & (Merit(iterate, jumps).gains(jumps, step).amax(1) > enough))
             kept.copy_from(step, jumps)
             found = found | jumps
     return Corners(kept, found, falls)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._engines.point import Measurement, Step
 from .iterate import Iterate
 
-_LADDER = [4.0**-n for n in range(5)]
+LADDER = [4.0**-n for n in range(7)]
 
 
 class Merit:
@@ -30,10 +30,10 @@ class Merit:
         merit = _with_constraints(trial) if self._engine.problem.constrained else trial.cost
         return (self._base - merit).nan_to_num(-math.inf, -math.inf, -math.inf), trial.cost
 
-    def best_gain(self, mask: Tensor, step: Step, sign: int = 1) -> Tensor:
-        """(B,): the most that a ladder of step sizes gains, forwards or backwards."""
-        sizes = (torch.full_like(self._base, sign * size) for size in _LADDER)
-        return torch.stack([self.gain(mask, step, size)[0] for size in sizes]).amax(0)
+    def gains(self, mask: Tensor, step: Step, sign: int = 1) -> Tensor:
+        """(B, n): those of the step sizes of `LADDER`, forwards or backwards."""
+        sizes = (torch.full_like(self._base, sign * size) for size in LADDER)
+        return torch.stack([self.gain(mask, step, size)[0] for size in sizes], 1)
 
 
 def _with_constraints(at: Measurement) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._engines.point import Step
 from .._solvers import parallel
 from .iterate import Iterate, Proposal
-from .merit import Merit
+from .merit import LADDER, Merit
 
 
 class Escape(NamedTuple):
@@ -30,11 +30,21 @@ def escape(iterate: Iterate, saddle: Tensor) -> Escape:
         broken[items] = ~quadratic.curvature.isfinite().flatten(1).all(1)
     free = saddle & ~trapped & ~broken
     if free.any():
-        step.change[_falls_backwards(iterate, free, step)] *= -1
+        _aim(iterate, free, step)
     return Escape(Proposal(free, step), trapped & ~broken, broken)
 
 
-def _falls_backwards(iterate: Iterate, mask: Tensor, step: Step) -> Tensor:
-    """(B,): where the other side is clearly better, as beside an inflection."""
-    ahead, back = (Merit(iterate, mask).best_gain(mask, step, sign) for sign in (1, -1))
-    return mask & (back > 2 * ahead.clamp_min(0))
+def _aim(iterate: Iterate, mask: Tensor, step: Step) -> None:
+    """Turn and shorten the masked items' steps, in place, by what the cost does along them.
+
+    Beside an inflection it falls on one side only. Off a very narrow ridge it falls by less than
+    it resolves: there the longest harmless step is taken on trust.
+    """
+    ahead, back = (Merit(iterate, mask).gains(mask, step, sign) for sign in (1, -1))
+    turned = back.amax(1) > 2 * ahead.amax(1).clamp_min(0)
+    gains, rounding = torch.where(turned[:, None], back, ahead), iterate.rounding
+    harmless = ((gains > -rounding[:, None] / 4) * gains.new_tensor(LADDER)).amax(1)
+    trusted = mask & (gains.amax(1) <= rounding) & (harmless > 0)
+    size = torch.where(trusted, harmless, 1) * torch.where(turned, -1, 1)
+    step.change[mask] *= size[mask, None, None]
+    step.decrease[trusted] = rounding[trusted]
