@@ -16,6 +16,7 @@ from .methods import method_for
 
 _STIFF = 1e4  # mean squared whitened residual of a start
 _TIGHTENING = 100.0  # of the observation noise, from one stage to the next
+_MOST_STAGES = 12  # so that a wild measurement does not cost a hundred solves
 _STEPS = 20
 
 
@@ -40,11 +41,11 @@ def with_softer_measurements(engine: Engine, x: Tensor) -> Tensor | None:
     factor = factor.nan_to_num(0.0, 0.0)
     if not (wanted := factor > _TIGHTENING).any():
         return None
-    x = x.clone()
+    x, tightening = x.clone(), (factor ** (1 / _MOST_STAGES)).clamp_min(_TIGHTENING)
     while wanted.any():
         numbers = penalty.widened(problem.noise_numbers, factor.clamp_min(1)[:, None, None, None])
         x = _improve(engine.on(problem.replace(noise_numbers=numbers)), x, wanted)
-        wanted, factor = wanted & (factor > 1), factor / _TIGHTENING
+        wanted, factor = wanted & (factor > 1), factor / tightening
     return x
 
 
