@@ -15,6 +15,7 @@ from .iterate import Iterate
 from .merit import Merit
 
 _ASIDE = 64  # times eps, of a state and of its noise
+_ENTRIES = 2**18  # of the states, looked at in one go
 _CLEARLY = 100  # times what the tolerance, rounding or the move aside would explain
 
 
@@ -48,13 +49,16 @@ def find(iterate: Iterate, mask: Tensor) -> Corners | None:
 
 def _has_unmoved_state(iterate: Iterate, mask: Tensor) -> Tensor:
     """(B,): only a state that is still zero or the prior mean is likely to hit a kink exactly."""
-    problem, x = iterate.engine.problem, iterate.point.x
-    items = mask.nonzero()[:, 0]
-    x, mean = x[items], problem.prior_mean.expand(len(x), -1, -1)[items]
-    distance = torch.minimum(x.abs(), problem.space.minus(x, mean).abs())
-    scale = x.abs() + problem.prior_root.abs().amax(-1).expand(len(mask), -1, -1)[items]
-    near = distance <= _ASIDE * torch.finfo(x.dtype).eps * scale
-    return mask.index_copy(0, items, (near.any(2) & problem.live[items]).any(1))
+    problem, (count, steps, size) = iterate.engine.problem, iterate.point.x.shape
+    found, mean = mask.clone(), problem.prior_mean.expand(count, -1, -1)
+    reach = mean.abs() + problem.prior_root.abs().amax(-1)
+    reach = _ASIDE * torch.finfo(mean.dtype).eps * reach
+    for items in mask.nonzero()[:, 0].split(max(1, _ENTRIES // (steps * size))):
+        x = iterate.point.x.index_select(0, items)
+        distance = problem.space.minus(x, mean.index_select(0, items)).abs_()
+        near = torch.minimum(distance, x.abs_(), out=x) <= reach.index_select(0, items)
+        found[items] = (near & problem.live.index_select(0, items).unsqueeze(-1)).flatten(1).any(1)
+    return found
 
 
 def _noise_scales(iterate: Iterate) -> Tensor:
