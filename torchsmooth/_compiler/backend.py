@@ -4,13 +4,14 @@ Traces and loops are exact formulas on named arrays. The number format, the way 
 computed, memory and threads all belong to a back end.
 """
 
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .loops import Loops
+from .procedure import Procedure
 from .trace import Program
 
 Binding = object  # a back end's own record of where a tensor lies; it keeps the tensor alive
@@ -27,6 +28,18 @@ class Kernel(Protocol):
         """
 
 
+KernelMaker = Callable[[Hashable], Kernel]  # from the key of a `Call`
+
+
+class Runnable(Protocol):
+    """A `Procedure`, and the kernels that items have wanted so far."""
+
+    def __call__(
+        self, count: int, steps: int, arrays: Mapping[str, Binding], kernel_of: KernelMaker
+    ) -> None:
+        """Take each of `count` items, of `steps` rows, from the procedure's start to its end."""
+
+
 class Backend(Hashable, Protocol):
     """Renders loops as code for one kind of device, and launches it."""
 
@@ -40,6 +53,9 @@ class Backend(Hashable, Protocol):
 
     def kernel(self, loops: Loops, simd: bool = True) -> Kernel:
         """Without `simd`, items are not worked side by side, which suits very wide rows."""
+
+    def runnable(self, procedure: Procedure, arrays: Sequence[str]) -> Runnable:
+        """`arrays` are the names of all that the procedure and its kernels may use."""
 
     def bind(self, tensor: Tensor) -> Binding:
         """An array (B or 1, T or 1, ...) or (B or 1,), contiguous past those axes."""

@@ -53,13 +53,18 @@ class Pass:
         """This row's values, for use at the same row of a later pass."""
 
         def one(value: Scalar) -> Scalar:
-            if type(value) is not Expr or value.op == "shared":
+            if type(value) is not Expr or value.op in ("own", "shared"):
                 return value
             later = self.graph.node("kept", (), value.index)
             self.kept[later] = value
             return later
 
         return np.frompyfunc(one, 1, 1)(values)
+
+    def outputs(self) -> list[Scalar]:
+        """What is stored, kept or carried."""
+        carried = (value for _, value in self.carried.values())
+        return [*(entry[2] for entry in self.stores + self.totals), *self.kept.values(), *carried]
 
 
 class Loops:
@@ -77,6 +82,10 @@ class Loops:
     def load(self, name: str, shape: tuple[int, ...] = (), previous: bool = False) -> Array:
         """This item's entry at this row, or at the one before (row 0 is its own predecessor)."""
         return self.graph.leaves("previous" if previous else "load", name, shape)[()]
+
+    def own(self, name: str, shape: tuple[int, ...] = ()) -> Array:
+        """This item's entry of an array that is the same in all rows."""
+        return self.graph.leaves("own", name, shape)[()]
 
     def shared(self, name: str, shape: tuple[int, ...] = ()) -> Array:
         """An array that is the same for all items and rows."""

@@ -89,6 +89,8 @@ class Engine(abc.ABC):
     in the dtype of the problem.
     """
 
+    runs_procedures = False  # whether a `StagedStepper`'s record can run on it
+
     def __init__(self, problem: Problem, evaluate: Evaluator, solver: Solver) -> None:
         self.problem, self.evaluate, self.solver = problem, evaluate, solver
         self._last_part: tuple[Tensor, Self] | None = None  # stragglers are asked for repeatedly

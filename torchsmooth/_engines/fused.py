@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sized
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from .._compiler.backend import Binding, Kernel
 from .._compiler.loops import Loops
+from .._compiler.procedure import Procedure
 from .._cost.term import Curvature
 from .._solvers.quadratic import Minimiser
 from . import sweeps
@@ -30,6 +32,7 @@ class FusedEngine(Engine):
     """Its problem is in the dtype of the evaluator's back end. `Engine` describes the methods."""
 
     evaluate: CompiledEvaluator
+    runs_procedures = True
 
     @functools.cached_property
     def inspect(self) -> TensorEngine:
@@ -46,7 +49,7 @@ class FusedEngine(Engine):
         given, size = {}, self.problem.shape[2]
         if damping is not None:
             given["damping"] = damping.expand(-1, size).unsqueeze(1).contiguous()
-        self._run((sweeps.propose, curvature), mask, point, into, **given)
+        self._run((sweeps.propose, curvature, damping is not None), mask, point, into, **given)
         return into
 
     def measure(
@@ -55,15 +58,21 @@ class FusedEngine(Engine):
         given = {"totals": point.x.new_zeros(len(mask), 3), "new_costate": (step or point).costate}
         if step is not None and step_size is not None:
             given |= {"change": step.change, "step_size": step_size}
-        self._run((sweeps.measure, "change" in given), mask, point, None, **given)
+        self._run(
+            (sweeps.measure, "straight" if "change" in given else "still"),
+            mask,
+            point,
+            None,
+            **given,
+        )
         return Measurement(*given["totals"].unbind(1))
 
     def _advance_states(self, point: Point, mask: Tensor, step: Step, step_size: Tensor) -> None:
-        self._run((sweeps.advance,), mask, point, step, step_size=step_size)
+        self._run((sweeps.advance, "straight"), mask, point, step, step_size=step_size)
 
     def bend(self, point: Point, mask: Tensor, step: Step) -> Tensor:
         bend = self.evaluate.store.backend.empty(*step.change.shape)
-        self._run((sweeps.bend,), mask, point, step, bend=bend)
+        self._run((sweeps.bend,), mask, point, step, bend=bend, totals=bend.new_empty(len(bend)))
         return bend.index_select(0, mask.nonzero()[:, 0])
 
     def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
@@ -91,6 +100,15 @@ class FusedEngine(Engine):
         self._run((sweeps.extended_filter, not rough), None, None, None, x=x, cov=cov)
         return x, cov
 
+    def run_procedure(
+        self, procedure: Procedure, point: Point, step: Step, arrays: dict[str, Tensor]
+    ) -> None:
+        """Run it on all items. The keys of its calls are functions of `sweeps` with options."""
+        store, (count, steps, _) = self.evaluate.store, self.problem.y.shape
+        bound = self._bound(point, step, arrays)
+        build = functools.partial(store.backend.runnable, procedure, list(bound))
+        store.get((procedure, self._layout), build)(count, steps, bound, self._kernel)
+
     def _run(
         self,
         sweep: _Sweep,
@@ -102,17 +120,21 @@ class FusedEngine(Engine):
         """Run on the masked items, or on all. The kernel finds its arrays by name."""
         backend, (count, steps, _) = self.evaluate.store.backend, self.problem.y.shape
         items: Sized = backend.select(count if mask is None else mask)
-        if not len(items):
-            return
+        if len(items):
+            self._kernel(sweep)(items, steps, self._bound(point, step, arrays))
+
+    def _bound(
+        self, point: Point | None, step: Step | None, arrays: dict[str, Tensor]
+    ) -> dict[str, Binding]:
         if point is not None:
             arrays.update(x=point.x, costate=point.costate)
         if step is not None:
             arrays.update(change=step.change, new_costate=step.costate, summary=step.summary)
-        bound = self._data | {name: backend.bind(x) for name, x in arrays.items()}
-        self._kernel(sweep)(items, steps, bound)
+        bind = self.evaluate.store.backend.bind
+        return self._data | {name: bind(x) for name, x in arrays.items()}
 
-    def _kernel(self, sweep: _Sweep) -> Kernel:
-        store, (write, *options) = self.evaluate.store, sweep
+    def _kernel(self, sweep: Hashable) -> Kernel:
+        store, (write, *options) = self.evaluate.store, cast("_Sweep", sweep)
 
         def build() -> Kernel:
             row = KernelRow(self.problem.terms, self.evaluate.traced, self._layout)
@@ -125,7 +147,6 @@ class FusedEngine(Engine):
         problem, backend = self.problem, self.evaluate.store.backend
         arrays = {name: getattr(problem, name).contiguous() for name in _BY_ITEM + _OFTEN_SHARED}
         arrays["lengths"] = problem.lengths.to(backend.dtype)
-        arrays["damping"] = problem.y.new_zeros(1, 1, problem.shape[2])
         arrays["constants"] = self.evaluate.traced.constants
         return {name: backend.bind(x) for name, x in arrays.items()}
 

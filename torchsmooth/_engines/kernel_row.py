@@ -39,7 +39,7 @@ class KernelRow:
         self._dtype = traced.store.backend.dtype
         self.eps = torch.finfo(self._dtype).eps
         self.first = apply("eq", self.loops.row, 0.0)
-        self.live = apply("lt", self.loops.row, self.loops.load("lengths"))
+        self.live = apply("lt", self.loops.row, self.loops.own("lengths"))
         prior, process = self._root("prior_root"), self._root("process_root")
         self.L, self.reciprocals, zero = (
             where(self.first, a, b) for a, b in zip(prior, process, strict=True)
@@ -82,24 +82,27 @@ class KernelRow:
         return sweep.sum(where(self.live, term, 0.0))
 
     def damping(self) -> Array:
-        return diag(self.vector("damping"))
+        return diag(self.loops.own("damping", (self.size,)))
+
+    def data(self, name: str, shape: tuple[int, ...]) -> Array:
+        """This row of one of the problem's arrays."""
+        if name not in self.layout.varying:
+            return self.loops.shared(name, shape)
+        return (self.loops.own if name.startswith("prior") else self.loops.load)(name, shape)
 
     def _ask(self, term: Term, question: Question, given: Answers) -> tuple[Answers, Answers]:
         """The term's answer, and what it has read."""
         program, reads, gives = self._traced.answer(term, question)
         *unknowns, constants = program.inputs
         read = {
-            name: given[name] if name in given else self._read(name, unknown.shape[1:])
+            name: given[name] if name in given else self.data(name, unknown.shape[1:])
             for name, unknown in zip(reads, unknowns, strict=True)
         }
         outputs = program(*read.values(), self.loops.shared("constants", constants.shape))
         return {name: output[0] for name, output in zip(gives, outputs, strict=True)}, read
 
-    def _read(self, name: str, shape: tuple[int, ...]) -> Array:
-        return (self.loops.load if name in self.layout.varying else self.loops.shared)(name, shape)
-
     def _root(self, name: str) -> tuple[Array, Array, Array]:
-        root = where(array(self.layout.pattern), self._read(name, (self.size, self.size)), 0.0)
+        root = where(array(self.layout.pattern), self.data(name, (self.size, self.size)), 0.0)
         pivots = root.diagonal()
         zero = apply("eq", pivots, 0.0) if self.layout.constrained else zeros(self.size)
         return root, apply("div", 1.0, pivots + zero), zero

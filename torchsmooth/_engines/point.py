@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import NamedTuple
 
 import torch
@@ -54,16 +53,6 @@ class Step:
     def blank(self) -> Step:
         """A new step with this one's summary."""
         return Step(self._point, self.summary)
-
-    def redirected(self) -> Step:
-        """A step that shares everything with this one but `change`, which is blank."""
-        twin = copy.copy(self)
-        twin.change = torch.empty_like(self.change)
-        return twin
-
-    def release(self) -> None:
-        """Give up the memory of all but the summary, once the step is spent."""
-        del self.change, self.costate, self.duals
 
     def copy_from(self, other: Step, mask: Tensor) -> None:
         """Take over the masked items of `other`."""

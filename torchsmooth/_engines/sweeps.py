@@ -7,25 +7,26 @@ on, and M = I + L' S L = U D U'.
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .._compiler import algebra
 from .._compiler.algebra import mirrored, solve_lower, solve_upper, zeros
-from .._compiler.expression import Array, apply, where
+from .._compiler.expression import Array, apply, array, where
 from .._compiler.loops import Loops, Pass
 from .._cost.manifold import Manifold
 from .._cost.term import Curvature
 from .._solvers.quadratic import FAINT
-from . import row_formulas
+from . import row_formulas, step_formulas
 from .kernel_row import KernelRow
 
+# Where a kernel looks: at the point, `step_size` along the step, or that with `bent` of its `bend`.
+Way = Literal["still", "straight", "curved"]
 
-def measure(row: KernelRow, moved: bool) -> Loops:
+
+def measure(row: KernelRow, way: Way) -> Loops:
     """Writes `totals`, the fields of a `Measurement`."""
     sweep = row.loops.add_pass()
-    x, previous = row.vector("x"), sweep.carry((row.size,))
-    if moved:
-        x = _moved(row, x)
+    x, previous = _moved(row, way), sweep.carry((row.size,))
     sweep.update(previous, x)
     whitened = row.whiten(row.links("cost", x=x, previous=previous)["residual"])
     loss, costate = row.measurements("cost", x=x)["loss"], row.vector("new_costate")
@@ -34,20 +35,42 @@ def measure(row: KernelRow, moved: bool) -> Loops:
     return row.loops
 
 
-def advance(row: KernelRow) -> Loops:
+def advance(row: KernelRow, way: Way) -> Loops:
     """Overwrites `x` and `costate`."""
     sweep, costates = row.loops.add_pass(), (row.vector("costate"), row.vector("new_costate"))
-    sweep.store("x", _moved(row, row.vector("x")))
-    sweep.store(
-        "costate", row.formula(row_formulas.blended, *costates, row.loops.load("step_size"))
-    )
+    sweep.store("x", _moved(row, way))
+    sweep.store("costate", row.formula(row_formulas.blended, *costates, row.loops.own("step_size")))
     return row.loops
 
 
-def propose(row: KernelRow, curvature: Curvature) -> Loops:
+def take_costate(row: KernelRow) -> Loops:
+    """Overwrites `costate`."""
+    row.loops.add_pass().store("costate", row.vector("new_costate"))
+    return row.loops
+
+
+def plain_costate(row: KernelRow) -> Loops:
+    """Writes Q^-1 e to `plain`. The problem has no constraints."""
+    states = {"x": row.vector("x"), "previous": row.vector("x", previous=True)}
+    whitened = row.whiten(row.links("cost", **states)["residual"])
+    costate = solve_upper(row.L.T, row.reciprocals, whitened)
+    row.loops.add_pass().store("plain", where(row.live, costate, 0.0))
+    return row.loops
+
+
+def unmoved(row: KernelRow) -> Loops:
+    """Writes to `totals` whether any row `is_unmoved`."""
+    sweep, d = row.loops.add_pass(), row.size
+    prior = row.data("prior_mean", (d,)), row.data("prior_root", (d, d))
+    found = row.formula(step_formulas.is_unmoved, row.space, row.vector("x"), *prior)
+    sweep.store_last("totals", sweep.largest(where(row.live, found, 0.0)))
+    return row.loops
+
+
+def propose(row: KernelRow, curvature: Curvature, damped: bool) -> Loops:
     """Writes a `Step`: `change`, `new_costate` and `summary`."""
     known, x, constrained = row.vector("costate"), row.vector("x"), row.constrained
-    back = _backward(row, curvature, known)
+    back = _backward(row, curvature, known, damped=damped)
     sweep, _, costate, _, whitened, decrease = _forward(row, back, known).stored()
 
     keep, diagonals = back.sweep.keep, (row.reciprocals, back.W.diagonal())
@@ -96,7 +119,7 @@ def refine_adjoint(row: KernelRow, curvature: Curvature) -> Loops:
 
 
 def bend(row: KernelRow) -> Loops:
-    """Writes `bend`."""
+    """Writes `bend`, and its reach to `totals`."""
     x, change, nothing = row.vector("x"), row.vector("change"), zeros(row.size)
     before = row.vector("x", previous=True), row.vector("change", previous=True)
     end, previous = (row.formula(Manifold.plus, row.space, *pair) for pair in ((x, change), before))
@@ -105,6 +128,8 @@ def bend(row: KernelRow) -> Loops:
     e = row.formula(row_formulas.unexplained, e, row.L, row.vector("new_costate"))
     move = _forward(row, _backward(row, "gauss_newton", nothing, (g, e)), nothing)
     move.sweep.store("bend", move.change)
+    squares = ([row.total(move.sweep, x * x) for x in part] for part in (change, move.change))
+    move.sweep.store_last("totals", row.formula(step_formulas.reach, *map(array, squares)))
     return row.loops
 
 
@@ -145,9 +170,15 @@ def extended_filter(row: KernelRow, with_cov: bool) -> Loops:
     return row.loops
 
 
-def _moved(row: KernelRow, x: Array) -> Array:
-    step = row.vector("change"), row.loops.load("step_size")
-    return row.formula(row_formulas.moved, row.space, x, *step)
+def _moved(row: KernelRow, way: Way) -> Array:
+    x, change = row.vector("x"), row.vector("change")
+    if way == "still":
+        return x
+    if way == "curved":
+        change = row.formula(
+            step_formulas.curved, change, row.vector("bend"), row.loops.own("bent")
+        )
+    return row.formula(row_formulas.moved, row.space, x, change, row.loops.own("step_size"))
 
 
 class _Backward(NamedTuple):
@@ -171,6 +202,7 @@ def _backward(
     known: Array,
     right: tuple[Array, Array] | None = None,
     refining: bool = False,
+    damped: bool = False,
 ) -> _Backward:
     """The slope is that for the costate's change from `known`, as in `TensorEngine`.
 
@@ -187,7 +219,7 @@ def _backward(
     if refining:
         change, before = row.vector("change"), row.vector("change", previous=True)
         g, e = g + mirrored(W) @ change, e + change - where(row.first, 0.0, F @ before)
-    W = W + row.damping()
+    W = W + row.damping() if damped else W
     later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
     V = algebra.beside(mirrored(later + W), later_slope + g + known)
     U, reciprocals, reduced = _minimise_noise(row, V)

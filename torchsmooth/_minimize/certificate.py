@@ -3,11 +3,13 @@
 Only an undamped Newton step can certify a minimum, so the loop gets one for each candidate first.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._engines.point import Step
 from .iterate import Iterate
 
 _HARMLESS = 1e-3  # a decrease that moves no state by over a twentieth of its standard deviation
@@ -21,23 +23,23 @@ class Verdict(NamedTuple):
     threshold: Tensor
 
 
-def all_are_far(iterate: Iterate) -> bool:
-    """Whether every active item has a step that is clearly worth taking, as is usual."""
-    far = iterate.step.decrease > iterate.rounding.clamp_min(iterate.tolerance)
-    return torch.equal(iterate.active & far, iterate.active)
+def is_far(iterate: Iterate) -> Tensor:
+    """(B,): whether the step in hand is clearly worth taking, as is usual."""
+    decrease = iterate.step.decrease
+    return (decrease > iterate.rounding.clamp_min(iterate.tolerance)) & (decrease < math.inf)
 
 
 def feasibility(iterate: Iterate) -> Verdict:
     """Whether the constraints hold."""
     violation = iterate.step.violation
-    threshold = torch.full_like(violation, torch.finfo(violation.dtype).eps ** 0.6)
+    threshold = torch.full_like(violation, iterate.stepper.eps**0.6)
     return Verdict(violation <= threshold, violation, threshold)
 
 
 def is_stationary(iterate: Iterate) -> Tensor:
     """(B,): the active, feasible items whose step in hand is within tolerance or rounding."""
     small = iterate.step.decrease.abs() <= iterate.rounding.clamp_min(iterate.tolerance)
-    if iterate.engine.problem.constrained:
+    if iterate.stepper.constrained:
         small = small & feasibility(iterate).passed
     return iterate.active & small
 
@@ -47,16 +49,19 @@ def candidates(iterate: Iterate, finds_map: bool) -> Tensor:
     near = is_stationary(iterate)
     if finds_map:
         rises = iterate.active & (iterate.step.decrease < 0)  # by rounding, or to meet a constraint
-        problem = iterate.engine.problem
-        near = near | (rises & ~problem.constrained_items if problem.constrained else rises)
-    return near if iterate.provisional is None else near & ~iterate.provisional
+        near = near | (rises & ~iterate.constrained)
+    return near & ~iterate.provisional
 
 
-def convergence(iterate: Iterate) -> Verdict:
-    """Below the tolerance, or as far as the dtype goes: within rounding and no longer shrinking."""
-    decrease = iterate.step.decrease.abs()
-    threshold = iterate.step.floor.clamp_max(_HARMLESS).clamp_min(iterate.tolerance)
-    at_limit = (decrease <= iterate.rounding) & (2 * decrease >= iterate.last_tested)
+def convergence(iterate: Iterate, step: Step | None = None) -> Verdict:
+    """Below the tolerance, or as far as the dtype goes: within rounding and no longer shrinking.
+
+    `step` takes the place of the one in hand.
+    """
+    step = step or iterate.step
+    decrease, rounding = step.decrease.abs(), torch.maximum(step.rounding, iterate.seen_rounding)
+    threshold = step.floor.clamp_max(_HARMLESS).clamp_min(iterate.tolerance)
+    at_limit = (decrease <= rounding) & (2 * decrease >= iterate.last_tested)
     return Verdict((decrease <= threshold) | at_limit, decrease, threshold)
 
 

@@ -11,6 +11,7 @@ from .._cost.gaussian import CorrelatedGaussian, Gaussian, whitening
 from .._cost.manifold import Manifold
 from .._cost.term import Term
 from .._engines.engine import Inspector
+from .._engines.stepper import Stepper
 from .._solvers.linalg import diagonal, inverse_root, semidefinite_root, times
 from .._solvers.quadratic import Quadratic
 from .directions import Direction
@@ -29,12 +30,18 @@ class Classical(Direction):
 
     finds_map = False
 
-    def __init__(self, first: Iterate) -> None:
+    linear_model: LinearModel
+
+    @staticmethod
+    def can_be_staged(stepper: Stepper) -> bool:
+        return False
+
+    def _begin(self, first: Iterate) -> None:
         engine, x = first.engine, first.point.x
         blocks = [x.new_zeros(*x.shape, x.shape[2]) for _ in range(3)]
         parts = blocks[0], blocks[1], torch.zeros_like(x), blocks[2], torch.zeros_like(x)
         quadratic = Quadratic(*parts, engine.problem.constrained)
-        self.linear_model = LinearModel(quadratic, torch.zeros_like(first.cost))
+        self.linear_model = LinearModel(quadratic, x.new_zeros(len(x)))
         self._cov = engine.marginals(first.point, "gauss_newton")[0] if len(x) else blocks[0]
 
     @abc.abstractmethod
@@ -42,7 +49,9 @@ class Classical(Direction):
         """The linear model around marginals N(x, cov), and its observations' -log p at x, (B,)."""
 
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
-        step, kept = iterate.step.blank(), self.linear_model
+        if not hasattr(self, "linear_model"):
+            self._begin(iterate)
+        step, kept = iterate.step, self.linear_model
         for items, part in iterate.engine.parts(mask):
             x, live = iterate.point.x[items], part.problem.live.unsqueeze(-1)
             quadratic, constant = self.linearise(part.inspect, x, self._cov[items])
@@ -59,19 +68,19 @@ class Classical(Direction):
             kept.cost[items] = constant + cost.sum((1, 2))
             for old, new in zip(kept.quadratic.arrays(), quadratic.arrays(), strict=True):
                 old[items] = new
-        return Proposal(mask, step)
+        return Proposal(torch.zeros_like(mask))
 
 
 class ExtendedSmoother(Classical):
     """One pass, linearised where the extended filter was; the start is that filter's mean."""
 
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
-        if iterate.number == 0:
+        if not iterate.number.any():
             return super().propose(iterate, mask)
-        step = iterate.step.blank()
+        step = iterate.step
         step.change[mask], step.costate[mask] = 0, iterate.point.costate[mask]
         step.decrease[mask] = 0
-        return Proposal(mask, step)
+        return Proposal(torch.zeros_like(mask))
 
     def linearise(self, inspect: Inspector, x: Tensor, cov: Tensor) -> tuple[Quadratic, Tensor]:
         problem, quadratic = inspect.problem, inspect.linearise_like_filter(x)

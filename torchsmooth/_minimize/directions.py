@@ -5,27 +5,31 @@ import abc
 import torch
 from torch import Tensor
 
-from .._cost.term import Curvature
-from .._engines.engine import Engine
-from .._engines.point import Point, Step
-from .iterate import Iterate, Proposal, descends
+from .._compiler.staged import assign, repeat
+from .._engines.stepper import Stepper
+from .iterate import Iterate, Proposal, Registers, descends
 
 LARGEST_DAMPING = 1e32  # the paper stops at 1e16, which is too little for a state in small units
 _SHORT_STEP = 0.2
 
 
 class Direction(abc.ABC):
-    """Proposes steps during one solve. It may keep a memory of its own, and changes no iterate."""
+    """Finds steps during one solve, and changes nothing else in the iterate."""
 
     finds_map = True  # if not, its fixed point is no minimum of the cost, and nothing certifies it
     leaves_saddles = False  # whether it takes Newton's step, or one out of a saddle, when given one
 
-    def __init__(self, first: Iterate) -> None:  # noqa: B027 (most have no memory)
-        """`first` is the iterate that the solve starts from."""
+    def __init__(self, registers: Registers) -> None:  # noqa: B027 (most have no memory)
+        """Any memory of its own comes from the `registers`."""
+
+    @staticmethod
+    def can_be_staged(stepper: Stepper) -> bool:
+        """Whether it is written as `staged` describes, and needs no more than the stepper."""
+        return True
 
     @abc.abstractmethod
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
-        """A step from the iterate's point for the items in `mask` (B,)."""
+        """Have the step in hand replaced, for the items in `mask` (B,)."""
 
     def has_another_try(self, iterate: Iterate) -> Tensor:
         """(B,): the items for which a failed search is not yet the end."""
@@ -33,31 +37,44 @@ class Direction(abc.ABC):
 
 
 class GaussNewton(Direction):
-    """Without the curvature of the model's functions, and with any damping that the search sets."""
-
-    curvature: Curvature = "gauss_newton"
+    """Without the curvature of the model's functions."""
 
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
-        step = _damped(iterate, mask, self.curvature, iterate.step.blank(), iterate.damping)
-        return Proposal(mask, step, is_newton=torch.zeros_like(mask))
+        iterate.stepper.propose(mask, "gauss_newton")
+        return Proposal(torch.zeros_like(mask))
 
 
-class DampedNewton(GaussNewton):
-    """The paper's trust-region direction."""
+class DampedGaussNewton(Direction):
+    """The same, with the damping that the search sets."""
 
-    curvature = "newton"
+    def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
+        iterate.stepper.propose(mask, "gauss_newton", iterate.damping)
+        return Proposal(torch.zeros_like(mask))
 
 
-class NewtonWithLeastDamping(Direction):
+class DampedNewton(Direction):
+    """The paper's trust-region direction, with the curvature weighed as the paper does."""
+
+    @staticmethod
+    def can_be_staged(stepper: Stepper) -> bool:
+        return not stepper.constrained  # where only some items have a plain costate
+
+    def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
+        iterate.stepper.propose(mask, "newton", iterate.damping, "plain")
+        return Proposal(torch.zeros_like(mask))
+
+
+class NewtonWithLeastDamping(DampedNewton):
     """The paper's line-search direction: damping 0, then 1e-6 and up by tens until it descends."""
 
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
-        step, damping, pending, trial = iterate.step.blank(), iterate.damping, mask, 0.0
-        while trial <= LARGEST_DAMPING and pending.any():
-            damping = damping.masked_fill(pending, trial)
-            pending = pending & ~descends(_damped(iterate, pending, "newton", step, damping))
-            trial = 10 * trial or 1e-6
-        return Proposal(mask, step, torch.zeros_like(mask), damping)
+        damping, pending = torch.zeros_like(iterate.damping), mask.clone()
+        for _ in repeat(pending):
+            iterate.stepper.propose(pending, "newton", damping, "plain")
+            more = (10 * damping).clamp_min(1e-6)
+            pending &= ~descends(iterate.step) & (more <= LARGEST_DAMPING)
+            assign(damping, pending, more)
+        return Proposal(torch.zeros_like(mask), damping)
 
 
 class Hybrid(Direction):
@@ -68,32 +85,23 @@ class Hybrid(Direction):
 
     leaves_saddles = True
 
-    def __init__(self, first: Iterate) -> None:
-        self._linear = first.engine.is_linear()  # then both steps are the same
-        self._fast_below = first.cost
-        self._indefinite = torch.zeros_like(first.active)
+    def __init__(self, registers: Registers) -> None:
+        self._fast_below, self._indefinite = next(registers.reals), next(registers.flags)
 
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
-        engine, point, cost = iterate.engine, iterate.point, iterate.cost
-        if iterate.number == 0 and not self._linear:
-            self._fast_below = much_lower(cost)
-            step = engine.propose(point, mask, "gauss_newton", iterate.step.blank())
-            return Proposal(mask, step, iterate.is_newton & ~mask)
-        newton = slow = mask if self._linear else mask & (cost >= self._fast_below)
-        if (short := slow & (iterate.step_size < _SHORT_STEP)).any():
-            newton = slow & ~(iterate.is_newton & (iterate.step_size == 0))
-            if iterate.number % 4 != 3:  # a short step seldom leaves a region of negative curvature
-                newton = newton & ~(self._indefinite & short)
-        step = engine.propose(point, newton, "newton", iterate.step.blank())
-        is_newton = newton & descends(step)
-        fallback = mask ^ is_newton
-        engine.propose(point, fallback, "gauss_newton", step)
-        memory = [much_lower(cost), slow & fallback, is_newton]
-        if mask is not iterate.active:  # a second proposal for some must not affect the others
-            before = self._fast_below, self._indefinite, iterate.is_newton
-            memory = [new.where(mask, old) for new, old in zip(memory, before, strict=True)]
-        self._fast_below, self._indefinite, is_newton = memory
-        return Proposal(mask, step, is_newton)
+        stepper, cost, moved = iterate.stepper, iterate.cost, iterate.number > 0
+        # In a linear model both steps are the same.
+        slow = mask if stepper.is_linear else mask & moved & (cost >= self._fast_below)
+        rejected = moved & iterate.is_newton & (iterate.step_size == 0)
+        # A short step seldom leaves a region of negative curvature.
+        unchanged = self._indefinite & (iterate.step_size < _SHORT_STEP) & (iterate.number % 4 != 3)
+        newton = slow & ~rejected & ~(moved & unchanged)
+        stepper.propose(newton, "newton")
+        is_newton = newton & descends(iterate.step)
+        stepper.propose(mask & ~is_newton, "gauss_newton")
+        assign(self._fast_below, mask, much_lower(cost))
+        assign(self._indefinite, mask, slow & ~is_newton)
+        return Proposal(is_newton)
 
     def has_another_try(self, iterate: Iterate) -> Tensor:
         return iterate.is_newton
@@ -101,21 +109,4 @@ class Hybrid(Direction):
 
 def much_lower(cost: Tensor) -> Tensor:
     """A cost below this shows that Gauss-Newton is still doing well."""
-    return torch.sub(cost, cost.abs(), alpha=0.2)
-
-
-def with_plain_costate(engine: Engine, point: Point, mask: Tensor) -> Point:
-    """With Q^-1 e as in the cost's own Hessian, for the masked items that have no constraint."""
-    point = point._replace(costate=point.costate.clone())
-    for items, part in engine.parts(mask & ~engine.problem.constrained_items):
-        point.costate[items] = part.inspect.plain_costate(point.x[items])
-    return point
-
-
-def _damped(
-    iterate: Iterate, mask: Tensor, curvature: Curvature, into: Step, damping: Tensor
-) -> Step:
-    engine, point = iterate.engine, iterate.point
-    if curvature == "newton":  # the paper's choice
-        point = with_plain_costate(engine, point, mask)
-    return engine.propose(point, mask, curvature, into, damping[:, None])
+    return cost - 0.2 * cost.abs()

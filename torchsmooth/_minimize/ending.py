@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._engines.stepper import with_plain_costate
 from . import certificate
 from .certificate import Verdict
-from .directions import with_plain_costate
 from .iterate import Iterate
 from .searches import TINY_STEP
 from .status import Status
@@ -64,7 +64,7 @@ class Ending(NamedTuple):
 
 def ending_of(iterate: Iterate, dtype: torch.dtype, finds_map: bool) -> Ending:
     """The loop's own statuses, and `PRECISION` where an answer in `dtype` would be too coarse."""
-    status, cost = iterate.status, iterate.cost
+    status, cost = iterate.status.contiguous(), iterate.cost
     ending = Ending(status, cost.new_zeros(len(cost), 3))
     held, fits = _judged_precision(iterate, dtype), cost.to(dtype).isfinite()
     if (held.passed & fits).all() and not status.any():
@@ -101,7 +101,7 @@ def _with_undamped_decrease(
     step = engine.propose(point, mask, "newton", iterate.step.blank())
     indefinite = mask & step.decrease.isnan()
     engine.propose(point, indefinite, "gauss_newton", step)
-    final = certificate.convergence(iterate._replace(step=step))
+    final = certificate.convergence(iterate, step)
     ending = ending.failing(Status.STALLED, Gauge.DECREASE, final._replace(passed=~mask))
     ending = ending.failing(Status.STALLED, Gauge.CURVATURE, final._replace(passed=~indefinite))
     return ending, indefinite & step.decrease.isnan()
@@ -116,9 +116,8 @@ def status_of(iterate: Iterate, dtype: torch.dtype) -> Tensor:
 def _judged_precision(iterate: Iterate, dtype: torch.dtype) -> Verdict:
     """Only an item that has stopped with finite states can fail it."""
     held = certificate.precision(iterate, dtype)
-    return held._replace(
-        passed=held.passed | iterate.active | (iterate.status == Status.NON_FINITE)
-    )
+    excused = (iterate.status == Status.RUNNING) | (iterate.status == Status.NON_FINITE)
+    return held._replace(passed=held.passed | excused)
 
 
 def describe_evidence(evidence: Tensor) -> str:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Self, overload
+from typing import Any, NamedTuple, Self, overload
 
 import torch
 from torch import Tensor
@@ -21,6 +21,54 @@ class Progress(NamedTuple):
     damping: Tensor
     status: Tensor
     iterations: Tensor
+
+
+class Log(Sequence[Progress]):
+    """The iterations of a `Loop`, put together from its `log` when they are asked for.
+
+    Args:
+        table: the loop's `log`.
+        moves, status, iterations: (B,), as they are after the last iteration.
+        any_allowed: whether iterations were; then there is one even if no item has moved.
+        final: (B,), the status to show for the last iteration, if not `status`.
+    """
+
+    def __init__(
+        self,
+        table: Tensor,
+        moves: Tensor,
+        status: Tensor,
+        iterations: Tensor,
+        any_allowed: bool,
+        final: Tensor | None = None,
+    ) -> None:
+        self._table, self._moves, self._status, self._iterations = table, moves, status, iterations
+        self._any_allowed, self._final = any_allowed, final
+
+    def ending_in(self, final: Tensor) -> "Log":
+        parts = self._table, self._moves, self._status, self._iterations, self._any_allowed
+        return Log(*parts, final)
+
+    @functools.cached_property
+    def _length(self) -> int:
+        return max(int(self._any_allowed), int(self._moves.max()) if len(self._moves) else 0)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: Any) -> Any:
+        number = range(1, len(self) + 1)[index]
+        if number < len(self) or self._final is None:
+            return self.after(number)
+        return self.after(number)._replace(status=self._final)
+
+    def after(self, number: int) -> Progress:
+        """That iteration. An item that had stopped keeps its last values, with a step size of 0."""
+        rows = self._moves.clamp_max(number)[:, None, None].expand(-1, 1, 4)
+        cost, predicted, step_size, damping = self._table.gather(1, rows)[:, 0].unbind(1)
+        status = self._status.masked_fill(self._moves > number, Status.RUNNING)
+        moved, iterations = self._moves >= number, self._iterations.clamp_max(number)
+        return Progress(cost, predicted, step_size * moved, damping, status, iterations)
 
 
 class Failures(NamedTuple):
@@ -86,7 +134,7 @@ class History(Sequence[Record]):
 
     def __init__(
         self,
-        entries: list[Progress],
+        entries: Sequence[Progress],
         shape: tuple[int, ...],
         dtype: torch.dtype,
         device: torch.device,

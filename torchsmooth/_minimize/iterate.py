@@ -1,6 +1,6 @@
 """The state of a solve, and the values by which directions and searches ask for a change of it."""
 
-import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -8,41 +8,73 @@ from torch import Tensor
 
 from .._engines.engine import Engine
 from .._engines.point import Point, Step
-from .status import Status
+from .._engines.stepper import Stepper
 
 
-class Iterate(NamedTuple):
-    """Where each item stands. Only `Loop` makes a new one, or writes to the point and the step.
+class Registers(NamedTuple):
+    """Hands out the variables (B,) of a solve, which start at zero and are changed in place.
 
-    All other tensors are (B,), and are never changed in place, so records can keep them.
+    A compiled procedure and Python can take turns on a solve because all its state lies in these.
     """
 
-    engine: Engine
-    tolerance: Tensor
-    number: int  # of iterations that the loop has done
-    point: Point
-    cost: Tensor
-    status: Tensor
-    active: Tensor  # whether the status is RUNNING
-    iterations: Tensor  # that count for the item
-    step_size: Tensor  # of its last move; 0 if that was rejected
+    reals: Iterator[Tensor]
+    flags: Iterator[Tensor]
+    counts: Iterator[Tensor]
 
-    step: Step  # the one in hand; only its summary outlasts the move
-    is_newton: Tensor  # whether that step has the exact Hessian and no damping
-    damping: Tensor  # of that step
 
-    seen_rounding: Tensor | None  # a change of cost that turned out to be hidden, if any did
-    last_tested: Tensor  # the predicted decrease at the last test of convergence
-    looked_indefinite: Tensor  # whether a stationary point has seemed to be no minimum
-    provisional: Tensor | None  # whether its kinks are still rounded too widely to certify it
-    hardened: Tensor  # whether `engine` treats negligible variances as zero
-    examined_floor: Tensor | None  # `Step.floor` when those were last looked for
+class Iterate:
+    """Where each item stands, in tensors (B,). Only `Loop` writes to them, or moves the point."""
+
+    def __init__(self, stepper: Stepper, registers: Registers) -> None:
+        reals, flags, counts = registers
+        self.stepper = stepper
+
+        self.tolerance = next(reals)
+        self.limit = next(counts)  # of `number`
+        self.rows = next(counts)  # that are no padding
+        self.constrained = next(flags)  # whether the item has a constraint of its own
+
+        self.cost = next(reals)
+        self.status = next(counts)
+        self.active = next(flags)  # whether it is running, and being worked on now
+        self.number = next(counts)  # of its moves, rejected ones too
+        self.iterations = next(counts)  # that count for it
+
+        self.is_newton = next(flags)  # whether the step in hand has the exact Hessian, undamped
+        self.damping = next(reals)  # of that step
+
+        self.step_size = next(reals)  # of the last move; 0 if that was rejected
+        self.predicted, self.used_damping = next(reals), next(reals)  # of that move's step
+        self.stuck = next(flags)  # whether nothing is left to try after it
+
+        self.seen_rounding = next(reals)  # a change of cost that turned out to be hidden
+        self.last_tested = next(reals)  # the predicted decrease at the last test of convergence
+        self.looked_indefinite = next(flags)  # whether a stationary point seemed to be no minimum
+        self.at_saddle = next(flags)  # whether it has done so again just now
+        self.at_corner = next(flags)  # whether it has converged just now, but perhaps on a kink
+        self.provisional = next(flags)  # whether its kinks are rounded too widely to certify it
+        self.hardened = next(flags)  # whether `engine` treats negligible variances as zero
+        self.examined_floor = next(reals)  # `Step.floor` when those were last looked for
+
+    @property
+    def step(self) -> Step:
+        """The one in hand. In a procedure only its summary can be read."""
+        return self.stepper.step
+
+    @property
+    def engine(self) -> Engine:
+        """Not for a procedure."""
+        return self.stepper.engine
+
+    @property
+    def point(self) -> Point:
+        """Not for a procedure."""
+        return self.stepper.point
 
     @property
     def rounding(self) -> Tensor:
         """The change of cost that rounding can hide."""
-        seen = self.seen_rounding
-        return self.step.rounding if seen is None else torch.maximum(self.step.rounding, seen)
+        return torch.maximum(self.step.rounding, self.seen_rounding)
 
     def excuse(self, failed: Tensor) -> tuple[Tensor, Tensor]:
         """Of the items whose step `failed`, those that rounding explains, and `seen_rounding` then.
@@ -52,41 +84,8 @@ class Iterate(NamedTuple):
         """
         decrease = self.step.decrease.abs()
         small = decrease <= (1e3 * self.step.rounding).clamp_max(1e-2)
-        seen = torch.zeros_like(decrease) if self.seen_rounding is None else self.seen_rounding
-        excused = failed & small & (seen == 0)
-        return excused, torch.where(excused, 4 * decrease, seen)
-
-
-def first_iterate(engine: Engine, x: Tensor, tolerance: float, damping: float) -> Iterate:
-    """Takes ownership of x (B, T, d). All items are active, and no step is in hand."""
-    x = x.contiguous()
-    point, zeros = Point(x, torch.zeros_like(x)), x.new_zeros(len(x))
-    tolerances = torch.full_like(zeros, tolerance)
-    if engine.problem.constrained:  # the last step's square is what is left of the violation
-        least = min(tolerance, torch.finfo(x.dtype).eps)
-        tolerances.masked_fill_(engine.problem.constrained_items, least)
-    everyone = torch.ones_like(zeros, dtype=torch.bool)
-    no_one, status = ~everyone, torch.full_like(zeros, Status.RUNNING, dtype=torch.int64)
-    return Iterate(
-        engine,
-        tolerances,
-        number=0,
-        point=point,
-        cost=engine.measure(point, everyone).cost,
-        status=status,
-        active=everyone,
-        iterations=torch.zeros_like(status),
-        step_size=torch.ones_like(zeros),
-        step=Step(point),
-        is_newton=no_one,
-        damping=torch.full_like(zeros, damping) if damping else zeros,
-        seen_rounding=None,
-        last_tested=torch.full_like(zeros, math.inf),
-        looked_indefinite=no_one,
-        provisional=None,
-        hardened=no_one,
-        examined_floor=None,
-    )
+        excused = failed & small & (self.seen_rounding == 0)
+        return excused, torch.where(excused, 4 * decrease, self.seen_rounding)
 
 
 def descends(step: Step) -> Tensor:
@@ -95,12 +94,10 @@ def descends(step: Step) -> Tensor:
 
 
 class Proposal(NamedTuple):
-    """A new step for some items. A field that is None stays as it is."""
+    """What kind of step a direction has found, (B,). None for the damping leaves it as it is."""
 
-    items: Tensor  # (B,) mask
-    step: Step  # made by `Step.blank` from the one in hand
-    is_newton: Tensor | None = None  # (B,), for all items
-    damping: Tensor | None = None  # (B,), for all items
+    is_newton: Tensor
+    damping: Tensor | None = None
 
 
 class Decision(NamedTuple):
@@ -116,4 +113,4 @@ class Decision(NamedTuple):
     stuck: Tensor | None = None  # nothing is left to try along this kind of step
     seen_rounding: Tensor | None = None
     damping: Tensor | None = None  # for the next step
-    bent: tuple[Tensor, Tensor] | None = None  # positions (n,), and changes (n, T, d) to use there
+    bent: Tensor | None = None  # the share of its bend that is added to the step

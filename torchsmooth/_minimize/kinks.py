@@ -4,7 +4,6 @@ No derivative vanishes there, so the kinks are rounded off, over a width that ea
 it closes in. An item may be certified only once the rounding hardly changes its cost.
 """
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -14,7 +13,6 @@ from .._engines.engine import Engine
 from .._engines.rounded import RoundedEvaluator, find_kinks, rounded_engine
 from .iterate import Iterate
 
-_PATIENCE = 30  # iterations, before a model that is no network is suspected of a kink
 _FIRST_WIDTH, _NARROWING, _MOST_TRIALS = 1 / 16, 8.0, 16
 _SETTLED = 0.2  # a width has served once a step predicts this share of what it does to the cost
 
@@ -35,20 +33,19 @@ class Kinks:
         settings: (B, 2), as `rounded_engine` takes them; None as long as nothing is rounded.
     """
 
-    def __init__(self, first: Iterate) -> None:
+    def __init__(self, first_round: int) -> None:
+        """Items that are still running after so many moves are suspected of a kink."""
         self.settings: Tensor | None = None
-        self._first_round = 1 if first.engine.problem.terms.has_network else _PATIENCE
+        self._first_round = first_round
         self._evaluate: RoundedEvaluator | None = None
         self._is_smooth = False
-        self._tolerance, self._rows = first.tolerance, first.engine.problem.lengths[:, 0]
+        self._harmless: Tensor  # (B,): what rounding may do to a minimum's cost
 
-    @functools.cached_property
-    def _harmless(self) -> Tensor:
-        """(B,): what rounding may do to a minimum's cost; by default 3e-4 or 1e-7 for each row."""
-        return (
-            self._tolerance.clamp_min(torch.finfo(self._tolerance.dtype).eps ** 0.75) ** 0.7
-            * self._rows
-        )
+    def are_due(self, iterate: Iterate) -> Tensor:
+        """(B,): the items for which a `review` might change something. A procedure can ask."""
+        if self.settings is not None:
+            return iterate.active
+        return iterate.active & (iterate.stuck | (iterate.number == self._first_round))
 
     def can_help(self, iterate: Iterate, items: Tensor) -> Tensor:
         """Those of the masked items whose kinks could be rounded, and are not yet."""
@@ -59,16 +56,20 @@ class Kinks:
             return torch.zeros_like(items)
         return items if self.settings is None else items & (self.settings[:, 0] == 0)
 
-    def review(self, iterate: Iterate, stuck: Tensor | None) -> Rounding | None:
+    def review(self, iterate: Iterate, stuck: Tensor) -> Rounding | None:
         """After a move, in which some items may have got `stuck`. None if all stays as it is."""
-        due = iterate.active if iterate.number == self._first_round else stuck
-        new = None if due is None or self._is_smooth else self.can_help(iterate, due)
+        new = self.can_help(
+            iterate, stuck | (iterate.active & (iterate.number == self._first_round))
+        )
         if self.settings is None:
-            if new is None or not new.any():
+            if not new.any():
                 return None
             self.settings = iterate.cost.new_zeros(len(new), 2)
+            # By default 3e-4 or 1e-7 for each row.
+            least = iterate.tolerance.clamp_min(iterate.stepper.eps**0.75)
+            self._harmless = least**0.7 * iterate.rows
         width = self.settings[:, 0]
-        rounded = iterate.active & ((width > 0) if new is None else (width > 0) | new)
+        rounded = iterate.active & ((width > 0) | new)
         true_cost = self._cost(iterate, torch.zeros_like(width), rounded)
         predicted = iterate.step.decrease.abs().nan_to_num(1.0)
         distortion, harmless = (
@@ -80,7 +81,7 @@ class Kinks:
         # Only the last steps need the true curvature, which tells a ridge from a minimum.
         exact = final & ((predicted <= harmless) | (self.settings[:, 1] > 0))
         width = torch.where(narrow, width / _NARROWING, width)
-        if new is not None and new.any():
+        if new.any():
             wanted = torch.maximum(predicted / _NARROWING, harmless)
             width, narrow = self._first_widths(iterate, width, new, true_cost, wanted), narrow | new
         exact = torch.where(iterate.active, exact, self.settings[:, 1])

@@ -1,234 +1,291 @@
-"""The one loop that runs every method on every engine, and the only code that writes an iterate."""
+"""The one loop that runs every method on every engine, and the only code that writes an iterate.
+
+It is written as `staged` describes, so it either runs on tensors or becomes a compiled procedure.
+The rare steps need Python: a procedure parks an item there, and `resume` finishes its iteration.
+"""
 
 import math
-from collections.abc import Iterator
-from typing import TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._cost.term import Curvature
+from .._compiler.staged import Staged, assign, enter, repeat, when
 from .._engines.engine import Engine
-from .._engines.point import Point
+from .._engines.stepper import Stepper
 from . import certificate, corners, negligible, saddles
-from .history import Progress
-from .iterate import Decision, Proposal, first_iterate
+from .iterate import Decision, Iterate, Registers
 from .kinks import Kinks
 from .merit import Merit
 from .methods import Method
 from .status import Status
 
-_Old = TypeVar("_Old")
-
 
 class Loop:
-    """Minimises from x (B, T, d), which it takes over and moves in place."""
+    """Minimises from the stepper's point, which it moves in place.
 
-    def __init__(self, engine: Engine, x: Tensor, method: Method, tolerance: float) -> None:
-        self.iterate = first_iterate(engine, x, tolerance, method.search.first_damping)
-        if not math.isfinite(self.iterate.cost.sum().item()):
-            self._stop(~self.iterate.cost.isfinite(), Status.NON_FINITE)
-        self.direction, self._search = method.direction(self.iterate), method.search(self.iterate)
-        self.kinks = Kinks(self.iterate) if method.rounds_kinks else None
+    Attributes:
+        until: (B,), the number of moves after which `go_on` returns.
+        parked: (B,), one more than the position of the rare step that an item waits for, or 0.
+        log: (B, rows, 4). Row n gets the first four fields of `Progress` after n moves.
+    """
 
-    def run(self, max_iterations: int) -> Iterator[Progress]:
-        """Yield after each iteration, until every item has stopped.
+    def __init__(self, stepper: Stepper, registers: Registers, method: Method, log: Tensor) -> None:
+        self.iterate, self.log = Iterate(stepper, registers), log
+        self.until, self.parked = next(registers.counts), next(registers.counts)
+        self.direction, self._search = method.direction(registers), method.search(registers)
+        self.kinks = Kinks(method.first_round) if method.first_round else None
+
+    def begin(self) -> None:
+        """Activate the items whose cost is finite."""
+        it = self.iterate
+        it.active.fill_(True)
+        it.status.fill_(Status.RUNNING)
+        it.cost.copy_(it.stepper.measure(it.active).cost)
+        it.damping.fill_(self._search.first_damping)
+        it.last_tested.fill_(math.inf)
+        it.predicted.fill_(math.inf)
+        if it.stepper.constrained:  # the last step's square is what is left of the violation
+            assign(it.tolerance, it.constrained, it.tolerance.clamp_max(it.stepper.eps))
+        self.stop(~it.cost.isfinite(), Status.NON_FINITE)
+
+    def start(self) -> None:
+        """`begin`, test the first point, and `go_on`. Items that have a `limit` below 0 stay put.
 
         The step that certifies a minimum is taken too, and counts only if it is an item's first.
         """
-        self._count(min(max_iterations, 1))
-        self._propose()
-        self._stop_those_done(may_move=max_iterations > 0)
-        for number in range(1, max_iterations + 1):
-            if number > 1:
-                self._count(number)
-            predicted, damping = self.iterate.step.decrease, self.iterate.damping
-            self._move(self._search.decide(self.iterate))
-            self._propose()
-            self._stop_those_done(may_move=True, predicted=predicted)
-            if number == max_iterations:
-                self._stop(self.iterate.active, Status.MAX_ITERATIONS)
-            now = self.iterate
-            yield Progress(now.cost, predicted, now.step_size, damping, now.status, now.iterations)
-            if not now.active.any():
-                return
-        self._stop(self.iterate.active, Status.MAX_ITERATIONS)
+        it = self.iterate
+        self.begin()
+        self.stop(it.active & (it.limit < 0), Status.MAX_ITERATIONS)
+        assign(it.iterations, it.active, it.limit.clamp_max(1))
+        for position in range(_PROPOSAL, len(_STEPS)):
+            self._do(position)
+        self.go_on()
 
-    def restrict(self, mask: Tensor) -> None:
-        """Leave the items outside `mask` (B,) where they are, from now on."""
-        self.iterate = self.iterate._replace(active=self.iterate.active & mask)
+    def go_on(self) -> None:
+        """Iterate until each item has stopped, or has made `until` moves."""
+        it = self.iterate
+        it.active.copy_((it.status == Status.RUNNING) & (it.number < self.until))
+        for _ in repeat(it.active):
+            for position in range(len(_STEPS)):
+                self._do(position)
+            it.active &= it.number < self.until
+
+    def resume(self) -> None:
+        """Finish the iterations of the parked items. Not for a procedure."""
+        self.iterate.active.fill_(False)
+        for position in range(int(self.parked[self.parked > 0].min()) - 1, len(_STEPS)):
+            self.iterate.active |= self.parked == position + 1
+            self._do(position)
+        self.parked.fill_(0)
 
     def descend(self) -> Tensor:
         """One step without any test of convergence. Returns the items (B,) that had none."""
-        self._adopt(self.direction.propose(self.iterate, self.iterate.active))
-        lost = self.iterate.active & self.iterate.step.decrease.isnan()
-        self.restrict(~lost)
-        self._move(self._search.decide(self.iterate)._replace(stuck=None))
+        it = self.iterate
+        self._propose()
+        lost = it.active & it.step.decrease.isnan()
+        it.active &= ~lost
+        self._advance(self._search.decide(it))
         return lost
 
-    # The steps of an iteration.
+    def stop(self, mask: Tensor, status: Status) -> None:
+        assign(self.iterate.status, mask, status)
+        self.iterate.active &= ~mask
+
+    def _do(self, position: int) -> None:
+        step, is_due = _STEPS[position]
+        if is_due is None:
+            step(self)
+        elif (due := is_due(self)) is not None:
+            for _ in when(due):
+                if isinstance(due, Staged):
+                    self.parked.fill_(position + 1)
+                    due.procedure.stop()
+                else:
+                    step(self)
+
+    # The steps of an iteration, in their order.
+
+    def _move(self) -> None:
+        it = self.iterate
+        assign(it.predicted, it.active, it.step.decrease)
+        assign(it.used_damping, it.active, it.damping)
+        decision = self._search.decide(it)
+        self._advance(decision)
+        it.number += it.active
+        assign(it.iterations, it.active, it.number)
+        assign(it.step_size, it.active, decision.step_size * decision.moved)
+        assert decision.stuck is not None
+        it.stuck.copy_(it.active & decision.stuck & ~self.direction.has_another_try(it))
+
+    def _review_kinks(self) -> None:
+        it = self.iterate
+        assert self.kinks is not None
+        helped = self.kinks.can_help(it, it.active & it.stuck)
+        it.stuck &= ~helped
+        self.stop(it.active & it.stuck, Status.STALLED)
+        if found := self.kinks.review(it, helped):
+            it.stepper.engine = found.engine
+            for name in ("cost", "provisional", "tolerance"):
+                assign(getattr(it, name), it.active, getattr(found, name))
 
     def _propose(self) -> None:
-        """Get a step for each active item, and another if it shows a variance to be negligible."""
-        self._adopt(self.direction.propose(self.iterate, self.iterate.active))
-        if (found := negligible.find(self.iterate)) is None:
-            return
-        self.iterate = self.iterate._replace(examined_floor=found.examined_floor)
+        self.stop(self.iterate.active & self.iterate.stuck, Status.STALLED)
+        self._find_step(self.iterate.active)
+
+    def _drop_negligible_variances(self) -> None:
+        it, found = self.iterate, negligible.find(self.iterate)
+        it.examined_floor.copy_(found.examined_floor)
         if found.engine is not None:
             self._harden(found.engine, found.items)
-            self._adopt(self.direction.propose(self.iterate, found.items))
+            self._find_step(found.items)
 
-    def _move(self, decision: Decision) -> None:
-        """Carry out a search's decision."""
-        self._advance(decision)
-        iterate = self.iterate
-        iterate.step.release()  # before the next one is filled
-        self.iterate = iterate._replace(
-            number=iterate.number + 1,
-            step_size=decision.step_size * decision.moved,
-            seen_rounding=_or(decision.seen_rounding, iterate.seen_rounding),
-            damping=_or(decision.damping, iterate.damping),
-        )
-        helped = None
-        if decision.stuck is not None:
-            stuck = decision.stuck & iterate.active & ~self.direction.has_another_try(iterate)
-            helped = None if self.kinks is None else self.kinks.can_help(iterate, stuck)
-            self._stop(stuck if helped is None else stuck & ~helped, Status.STALLED)
-        if self.kinks is not None and (found := self.kinks.review(self.iterate, helped)):
-            self.iterate = self.iterate._replace(**found._asdict())
+    def _test(self) -> None:
+        """Stop the items that have converged or failed, given a fresh step for each active one."""
+        it, finds_map = self.iterate, self.direction.finds_map
+        for _ in when(it.active & ~certificate.is_far(it)):
+            tested = certificate.candidates(it, finds_map)
+            rechecked = tested & ~it.is_newton & finds_map
+            # Near a solution any step's costate is the right weight for the curvature.
+            it.stepper.propose(rechecked, "newton", weights="step")
+            converged = tested & certificate.convergence(it).passed
+            for _ in when(doubtful := rechecked & ~converged):
+                self._resolve_doubts(doubtful)
+            assign(it.last_tested, tested, it.step.decrease)
+            for _ in when(polished := converged & (it.limit > 0)):
+                self._polish(polished)
+                if finds_map:
+                    converged &= ~self._slid_off(polished)
+            if finds_map and not it.stepper.is_linear:
+                it.at_corner |= it.stepper.has_unmoved_state(converged)
+            self.stop(converged & ~it.at_corner, Status.CONVERGED)
+            self._stop_broken()
 
-    def _stop_those_done(self, may_move: bool, predicted: Tensor | None = None) -> None:
-        """Stop the items that have converged or failed, given a fresh step for each active one.
+    def _leave_saddles_and_corners(self) -> None:
+        it = self.iterate
+        if (saddle := it.active & it.at_saddle).any():
+            way_out = saddles.escape(it, saddle)
+            it.step.copy_from(way_out.step, way_out.free)
+            assign(it.last_tested, way_out.free, it.step.decrease)
+            self.stop(way_out.broken, Status.NON_FINITE)
+            self.stop(way_out.trapped, Status.SADDLE)
+        if (suspect := it.active & it.at_corner).any():
+            corner = corners.find(it, suspect)
+            leaving = corner.falls  # downhill, or with the kink rounded
+            if self.kinks is not None:
+                leaving = leaving | self.kinks.can_help(it, corner.found)
+            it.step.copy_from(corner.step, leaving)
+            it.is_newton &= ~leaving
+            self.stop(suspect & ~leaving, Status.CONVERGED)
+        it.at_saddle &= ~saddle
+        it.at_corner &= ~suspect
 
-        `predicted` (B,) is the decrease of the step before it.
-        """
-        if certificate.all_are_far(self.iterate):
-            return
-        tested = certificate.candidates(self.iterate, self.direction.finds_map)
-        rechecked = tested & ~self.iterate.is_newton & self.direction.finds_map
-        # Near a solution any step's costate is the right weight for the curvature.
-        weighed = self.iterate.point._replace(costate=self.iterate.step.costate)
-        self._replace_step(weighed, rechecked, "newton")
-        converged = tested & certificate.convergence(self.iterate).passed
-        if (doubtful := rechecked & ~converged).any():
-            self._resolve_doubts(doubtful)
-        last_tested = torch.where(tested, self.iterate.step.decrease, self.iterate.last_tested)
-        self.iterate = self.iterate._replace(last_tested=last_tested)
-        if may_move and converged.any():
-            self._polish(converged)
-            if predicted is not None and self.direction.finds_map:
-                converged = converged & ~self._slid_off(converged, predicted)
-        if self.direction.finds_map and converged.any():
-            converged = converged & ~self._leave_corners(converged)
-        self._stop(converged, Status.CONVERGED)
-        self._stop_broken()
+    def _record(self) -> None:
+        """An item that was not worked on gets the same row again."""
+        it = self.iterate
+        self.stop(it.active & (it.number >= it.limit), Status.MAX_ITERATIONS)
+        first = it.number == 0
+        predicted = torch.where(first, it.step.decrease, it.predicted)
+        damping = torch.where(first, it.damping, it.used_damping)
+        enter(self.log, it.number, (it.cost, predicted, it.step_size, damping))
+
+    # Parts of those steps.
+
+    def _find_step(self, mask: Tensor) -> None:
+        is_newton, damping = self.direction.propose(self.iterate, mask)
+        assign(self.iterate.is_newton, mask, is_newton)
+        if damping is not None:
+            assign(self.iterate.damping, mask, damping)
+
+    def _advance(self, decision: Decision) -> None:
+        it = self.iterate
+        it.stepper.advance(decision.moved, decision.step_size, decision.bent)
+        if decision.failed is not None:  # the next sweep is more accurate for it
+            it.stepper.take_costate(decision.failed)
+        assign(it.cost, decision.moved, decision.cost)
+        if decision.seen_rounding is not None:
+            it.seen_rounding.copy_(decision.seen_rounding)
+        if decision.damping is not None:
+            it.damping.copy_(decision.damping)
 
     def _resolve_doubts(self, doubtful: Tensor) -> None:
         """The method's own step was small, but Newton's is not, or does not exist."""
-        indefinite = doubtful & self.iterate.step.decrease.isnan()
-        # Damping may be all that made the step small.
-        self._replace_step(self.iterate.point, indefinite, "gauss_newton")
-        stationary = indefinite & certificate.is_stationary(self.iterate)
+        it = self.iterate
+        indefinite = doubtful & it.step.decrease.isnan()
+        it.stepper.propose(indefinite, "gauss_newton")  # damping may be all that made it small
+        stationary = indefinite & certificate.is_stationary(it)
         # Beside a tiny noise even a negligible residual bends the Hessian: step, and look again.
-        saddle = stationary & self.iterate.looked_indefinite
-        looked = self.iterate.looked_indefinite | stationary
-        self.iterate = self.iterate._replace(looked_indefinite=looked)
+        saddle = stationary & it.looked_indefinite
+        it.looked_indefinite |= stationary
         if self.direction.leaves_saddles:
-            proposal, saddle, broken = saddles.escape(self.iterate, saddle)
-            is_newton = self.iterate.is_newton | (doubtful & ~indefinite)
-            self._adopt(proposal._replace(is_newton=is_newton))
-            self._stop(broken, Status.NON_FINITE)
+            it.is_newton |= doubtful & ~indefinite
+            it.at_saddle |= saddle
         else:
             # Once its own steps are lost in rounding, a method may finish by Newton's.
-            own = doubtful & ~saddle & ~certificate.is_harmless(self.iterate)
-            self._adopt(self.direction.propose(self.iterate, own))
-        self._stop(saddle, Status.SADDLE)
+            self._find_step(doubtful & ~saddle & ~certificate.is_harmless(it))
+            self.stop(saddle, Status.SADDLE)
 
     def _polish(self, converged: Tensor) -> None:
         """Take the certifying step too: it is paid for, and it squares the error."""
-        iterate, whole = self.iterate, torch.ones_like(self.iterate.cost)
-        gain, cost = Merit(iterate, converged).gain(converged, iterate.step, whole)
-        good = gain >= -iterate.rounding if self.direction.finds_map else gain.isfinite()
+        it, whole = self.iterate, torch.ones_like(self.iterate.cost)
+        gain, cost = Merit(it.stepper, it.cost, converged).gain(converged, whole)
+        good = gain >= -it.rounding if self.direction.finds_map else gain.isfinite()
         self._advance(Decision(whole, converged & good, cost, converged & ~good))
 
-    def _slid_off(self, converged: Tensor, predicted: Tensor) -> Tensor:
+    def _slid_off(self, converged: Tensor) -> Tensor:
         """The items whose last step crossed an inflection, where Newton's steps die out too."""
-        iterate = self.iterate
-        slow = converged & certificate.shrinks_slowly(iterate, predicted)
-        if slow.any():
-            step = iterate.engine.propose(iterate.point, slow, "newton", iterate.step.blank())
-            if (slow := slow & step.decrease.isnan()).any():
-                self._adopt(self.direction.propose(iterate, slow))
+        it = self.iterate
+        slow = converged & certificate.shrinks_slowly(it, it.predicted)
+        for _ in when(slow):
+            it.stepper.propose(slow, "newton")
+            slow &= it.step.decrease.isnan()
+            self._find_step(slow)
         return slow
-
-    def _leave_corners(self, converged: Tensor) -> Tensor:
-        """The items that sit exactly on a kink and go on: downhill, or with the kink rounded."""
-        if (corner := corners.find(self.iterate, converged)) is None:
-            return torch.zeros_like(converged)
-        leaving = corner.falls
-        if self.kinks is not None:
-            leaving = leaving | self.kinks.can_help(self.iterate, corner.found)
-        self._adopt(Proposal(leaving, corner.step, self.iterate.is_newton & ~leaving))
-        return leaving
 
     def _stop_broken(self) -> None:
         """No damping makes a step out of derivatives that are not finite."""
-        step = self.iterate.step
-        if math.isfinite(step.decrease.sum().item()):
-            return
-        if (suspect := self.iterate.active & ~step.decrease.isfinite()).any():
-            decrease = step.decrease.clone()
-            self._replace_step(self.iterate.point, suspect, "gauss_newton")
-            self._stop(suspect & ~step.decrease.isfinite(), Status.NON_FINITE)
-            step.decrease.copy_(decrease)  # the search must know that the method has no step
-
-    # The writes.
-
-    def _count(self, number: int) -> None:
-        iterations = self.iterate.iterations.masked_fill(self.iterate.active, number)
-        self.iterate = self.iterate._replace(iterations=iterations)
-
-    def _adopt(self, proposal: Proposal) -> None:
-        iterate, step = self.iterate, proposal.step
-        if proposal.items is not iterate.active:  # the others keep their steps
-            step = iterate.step
-            step.copy_from(proposal.step, proposal.items)
-        self.iterate = iterate._replace(
-            step=step,
-            is_newton=_or(proposal.is_newton, iterate.is_newton),
-            damping=_or(proposal.damping, iterate.damping),
-        )
-
-    def _replace_step(self, point: Point, mask: Tensor, curvature: Curvature) -> None:
-        self.iterate.engine.propose(point, mask, curvature, self.iterate.step)
-
-    def _advance(self, decision: Decision) -> None:
-        iterate, (step_size, moved, cost, failed, *_) = self.iterate, decision
-        step = iterate.step
-        if decision.bent is not None:
-            step.change.index_copy_(0, *decision.bent)
-        iterate.engine.advance(iterate.point, moved, step, step_size)
-        if failed is not None and failed.any():  # the next sweep is more accurate for it
-            iterate.point.costate[failed] = step.costate[failed]
-        self.iterate = iterate._replace(cost=torch.where(moved, cost, iterate.cost))
+        it = self.iterate
+        for _ in when(suspect := it.active & ~it.step.decrease.isfinite()):
+            decrease = it.step.decrease.clone()
+            it.stepper.propose(suspect, "gauss_newton")
+            self.stop(suspect & ~it.step.decrease.isfinite(), Status.NON_FINITE)
+            it.step.decrease.copy_(decrease)  # the search must know that the method has no step
 
     def _harden(self, engine: Engine, items: Tensor) -> None:
         """Go on with an engine for which some variances of these items are zero."""
-        iterate = self.iterate
-        iterate.point.costate[items] = 0  # one that was fitted to rounding error spoils curvature
-        self.iterate = iterate._replace(
-            engine=engine,
-            cost=torch.where(items, engine.measure(iterate.point, items).cost, iterate.cost),
-            hardened=iterate.hardened | items,
-            last_tested=iterate.last_tested.masked_fill(items, torch.inf),
-        )
+        it = self.iterate
+        it.point.costate[items] = 0  # one that was fitted to rounding error spoils curvature
+        it.stepper.engine = engine
+        it.constrained.copy_(engine.problem.constrained_items)
+        assign(it.cost, items, engine.measure(it.point, items).cost)
+        assign(it.last_tested, items, math.inf)
+        it.hardened |= items
 
-    def _stop(self, mask: Tensor, status: Status) -> None:
-        iterate = self.iterate
-        self.iterate = iterate._replace(
-            status=iterate.status.masked_fill(mask, status), active=iterate.active & ~mask
-        )
+    def _kinks_are_due(self) -> Tensor | None:
+        return None if self.kinks is None else self.kinks.are_due(self.iterate)
+
+    def _rounding_is_audible(self) -> Tensor:
+        return negligible.suspects(self.iterate)
+
+    def _minimum_is_doubtful(self) -> Tensor:
+        return self.iterate.active & (self.iterate.at_saddle | self.iterate.at_corner)
+
+    STEPS = (
+        (_move, None),
+        (_review_kinks, _kinks_are_due),
+        (_propose, None),
+        (_drop_negligible_variances, _rounding_is_audible),
+        (_test, None),
+        (_leave_saddles_and_corners, _minimum_is_doubtful),
+        (_record, None),
+    )
 
 
-def _or(new: Tensor | None, old: _Old) -> Tensor | _Old:
-    return old if new is None else new
+class _Step(NamedTuple):
+    run: Callable[[Loop], None]
+    is_due: Callable[[Loop], Tensor | None] | None  # for a rare one: the items that need it
+
+
+_STEPS = [_Step(*step) for step in Loop.STEPS]
+_PROPOSAL = 2  # its position

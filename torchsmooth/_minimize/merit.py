@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._engines.point import Measurement, Step
+from .._engines.stepper import Stepper
 from .iterate import Iterate
 
 LADDER = [4.0**-n for n in range(7)]
@@ -19,21 +20,25 @@ class Merit:
     penalty is linear far out, and quadratic near zero so as not to block Newton's last steps.
     """
 
-    def __init__(self, iterate: Iterate, mask: Tensor) -> None:
-        self._engine, self._point, self._base = iterate.engine, iterate.point, iterate.cost
-        if self._engine.problem.constrained:
-            self._base = _with_constraints(self._engine.measure(self._point, mask, iterate.step))
+    def __init__(self, stepper: Stepper, cost: Tensor, mask: Tensor) -> None:
+        """`cost` (B,) is that at the stepper's point."""
+        self._stepper = stepper
+        self._base = _with_constraints(stepper.measure(mask)) if stepper.constrained else cost
 
-    def gain(self, mask: Tensor, step: Step, step_size: Tensor) -> tuple[Tensor, Tensor]:
+    def gain(
+        self, mask: Tensor, step_size: Tensor, bent: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """How far the merit falls (B,), which is -inf outside the domain, and the cost there."""
-        trial = self._engine.measure(self._point, mask, step, step_size)
-        merit = _with_constraints(trial) if self._engine.problem.constrained else trial.cost
+        trial = self._stepper.measure(mask, step_size, bent)
+        merit = _with_constraints(trial) if self._stepper.constrained else trial.cost
         return (self._base - merit).nan_to_num(-math.inf, -math.inf, -math.inf), trial.cost
 
-    def gains(self, mask: Tensor, step: Step, sign: int = 1) -> Tensor:
-        """(B, n): those of the step sizes of `LADDER`, forwards or backwards."""
-        sizes = (torch.full_like(self._base, sign * size) for size in LADDER)
-        return torch.stack([self.gain(mask, step, size)[0] for size in sizes], 1)
+
+def gains(iterate: Iterate, mask: Tensor, step: Step, sign: int = 1) -> Tensor:
+    """(B, n): along another step, by the sizes of `LADDER`, forwards or backwards."""
+    merit = Merit(Stepper(iterate.engine, iterate.point, step), iterate.cost, mask)
+    sizes = (torch.full_like(iterate.cost, sign * size) for size in LADDER)
+    return torch.stack([merit.gain(mask, size)[0] for size in sizes], 1)
 
 
 def _with_constraints(at: Measurement) -> Tensor:

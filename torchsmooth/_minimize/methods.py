@@ -11,20 +11,20 @@ from .shifts import ShiftedNewton
 class Method(NamedTuple):
     direction: type[directions.Direction]
     search: type[Search]
-    rounds_kinks: bool = False
+    first_round: int = 0  # the moves after which kinks are rounded at the latest; 0 for never
 
 
 METHODS = {
-    "auto": Method(directions.Hybrid, CurvedSearch, rounds_kinks=True),
+    "auto": Method(directions.Hybrid, CurvedSearch, first_round=30),
     "newton-ls": Method(directions.NewtonWithLeastDamping, LineSearch),
     "newton-tr": Method(directions.DampedNewton, TrustRegion),
     "gauss-newton": Method(directions.GaussNewton, FullStep),
     "gauss-newton-ls": Method(directions.GaussNewton, LineSearch),
-    "gauss-newton-lm": Method(directions.GaussNewton, TrustRegion),
+    "gauss-newton-lm": Method(directions.DampedGaussNewton, TrustRegion),
     "eks": Method(classical.ExtendedSmoother, FullStep),
     "ipls": Method(classical.PosteriorLinearisation, FullStep),
 }
-_AUTO_FOR_NETWORKS = Method(ShiftedNewton, SeldomCurvedSearch, rounds_kinks=True)
+_AUTO_FOR_NETWORKS = Method(ShiftedNewton, SeldomCurvedSearch, first_round=1)
 
 
 def method_for(name: str, problem: Problem) -> Method:

@@ -14,9 +14,9 @@ from . import negligible
 from .classical import Classical, LinearModel
 from .ending import Ending, Gauge, ending_of, status_of
 from .forecast import add_forecast
-from .history import Progress
-from .loop import Loop
+from .history import Log, Progress
 from .methods import Method
+from .runner import Runner
 from .status import Status
 
 
@@ -42,7 +42,7 @@ class Minimum(NamedTuple):
 
 
 class MultiStart:
-    """A solve that its caller advances one iteration at a time.
+    """A solve that its caller runs to the end, or advances one iteration at a time.
 
     Args:
         whole: the engine of the problem.
@@ -63,20 +63,26 @@ class MultiStart:
             engine = engine.on(engine.problem.select(items))
         if tolerance is None:
             tolerance = 1e-10 if settings.dtype == torch.float64 else 1e-5
-        self._loop = Loop(engine, x, settings.method, tolerance)
-        self._iterations = self._loop.run(settings.max_iterations)
+        self._runner = Runner(engine, x, settings.method, tolerance, settings.max_iterations)
+        self._loop, self._number = self._runner.loop, 0
+
+    def run(self) -> Log:
+        """Do all iterations, of a solve with one start."""
+        self._runner.run()
+        return self._runner.log()
 
     def advance(self) -> bool:
         """Do one iteration, unless every item has stopped."""
-        if (progress := next(self._iterations, None)) is None:
-            self._rest()
-            return False
+        goes_on = not self._number or self._runner.is_running()
+        self._number += 1
+        self._runner.run(min(self._number, self._settings.max_iterations))
+        progress = self._runner.log().after(self._number)
         if self._settings.starts > 1:
             best = self._best()
             progress = Progress(*(part[best] for part in progress))
             progress = progress._replace(status=self._while_running(progress.status))
         self.progress = progress
-        return True
+        return goes_on and self._settings.max_iterations > 0
 
     def snapshot(self) -> tuple[Tensor, Tensor]:
         """The states (B, T, d) and the status (B,) of now, for a callback."""
@@ -87,7 +93,7 @@ class MultiStart:
     def finish(self) -> Minimum:
         """Put back what was left out of the iteration: negligible variances, and the forecast."""
         iterate, best, engine = self._loop.iterate, self._best(), self._shortened
-        point, cost = iterate.point.select(best), iterate.cost[best]
+        point, cost = iterate.point.select(best), iterate.cost[best].contiguous()
         ending = ending_of(iterate, self._settings.dtype, self._loop.direction.finds_map)
         ending = Ending(*(part[best] for part in ending))
         kinks = self._loop.kinks
@@ -109,16 +115,14 @@ class MultiStart:
             ending = ending.not_finite(~reach.isfinite(), Gauge.FORECAST, reach)
         direction = self._loop.direction
         linear_model = direction.linear_model if isinstance(direction, Classical) else None
-        return Minimum(point, cost, ending, iterate.iterations[best], linear_model, settings)
-
-    def _rest(self) -> None:
-        """Other tiers may go on, and their records must show that these items no longer move."""
-        if self._loop.iterate.number:
-            self.progress = self.progress._replace(step_size=self.progress.step_size * 0)
+        return Minimum(
+            point, cost, ending, iterate.iterations[best].contiguous(), linear_model, settings
+        )
 
     def _while_running(self, status: Tensor) -> Tensor:
         """An item runs for as long as any of its starts does."""
-        running = self._loop.iterate.active.view(self._settings.starts, len(status)).any(0)
+        running = self._loop.iterate.status == Status.RUNNING
+        running = running.view(self._settings.starts, len(status)).any(0)
         return status.masked_fill(running, Status.RUNNING)
 
     def _best(self) -> Items:

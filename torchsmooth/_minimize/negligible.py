@@ -30,19 +30,20 @@ class Finding(NamedTuple):
     engine: Engine | None  # in which those are zero, if there are any
 
 
-def find(iterate: Iterate) -> Finding | None:
-    """Look for such variances, given a fresh step; None if its floor gives no reason to."""
-    floor, audible = iterate.step.floor, _AUDIBLE * torch.finfo(iterate.cost.dtype).eps
-    if not len(floor) or floor.max().item() <= audible:
-        return None
-    examined = torch.zeros_like(floor) if iterate.examined_floor is None else iterate.examined_floor
-    if not (suspect := floor > examined.clamp_min(audible)).any():
-        return None
+def suspects(iterate: Iterate) -> Tensor:
+    """(B,): the active items for which the floor of a fresh step gives reason to look."""
+    audible = _AUDIBLE * iterate.stepper.eps
+    return iterate.active & (iterate.step.floor > iterate.examined_floor.clamp_min(audible))
+
+
+def find(iterate: Iterate) -> Finding:
+    """Look for such variances among the `suspects`."""
+    suspect, audible = suspects(iterate), _AUDIBLE * iterate.stepper.eps
     # Look again only when the states have grown, as they do from a start at zero.
-    examined_floor = torch.where(suspect, 4 * floor, examined)
+    examined_floor = torch.where(suspect, 4 * iterate.step.floor, iterate.examined_floor)
     engine, changed = iterate.engine, torch.zeros_like(suspect)
     root = engine.inspect.root.expand(len(suspect), -1, -1, -1).clone()
-    for items, part in engine.parts(suspect & iterate.active):
+    for items, part in engine.parts(suspect):
         root[items], changed[items] = _without(part, iterate.point.select(items), audible)
     if not changed.any():
         return Finding(examined_floor, changed, None)

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from .._engines.point import Step
 from .._solvers import parallel
-from .iterate import Iterate, Proposal
-from .merit import LADDER, Merit
+from .iterate import Iterate
+from .merit import LADDER, gains
 
 
 class Escape(NamedTuple):
-    proposal: Proposal  # for the items that have a way out
+    step: Step
+    free: Tensor  # (B,): the items for which that is a way out
     trapped: Tensor  # (B,): no direction of negative curvature was found, as in a flat valley
     broken: Tensor  # (B,): the Hessian is not finite
 
@@ -31,7 +32,7 @@ def escape(iterate: Iterate, saddle: Tensor) -> Escape:
     free = saddle & ~trapped & ~broken
     if free.any():
         _aim(iterate, free, step)
-    return Escape(Proposal(free, step), trapped & ~broken, broken)
+    return Escape(step, free, trapped & ~broken, broken)
 
 
 def _aim(iterate: Iterate, mask: Tensor, step: Step) -> None:
@@ -40,11 +41,11 @@ def _aim(iterate: Iterate, mask: Tensor, step: Step) -> None:
     Beside an inflection it falls on one side only. Off a very narrow ridge it falls by less than
     it resolves: there the longest harmless step is taken on trust.
     """
-    ahead, back = (Merit(iterate, mask).gains(mask, step, sign) for sign in (1, -1))
+    ahead, back = (gains(iterate, mask, step, sign) for sign in (1, -1))
     turned = back.amax(1) > 2 * ahead.amax(1).clamp_min(0)
-    gains, rounding = torch.where(turned[:, None], back, ahead), iterate.rounding
-    harmless = ((gains > -rounding[:, None] / 4) * gains.new_tensor(LADDER)).amax(1)
-    trusted = mask & (gains.amax(1) <= rounding) & (harmless > 0)
+    along, rounding = torch.where(turned[:, None], back, ahead), iterate.rounding
+    harmless = ((along > -rounding[:, None] / 4) * along.new_tensor(LADDER)).amax(1)
+    trusted = mask & (along.amax(1) <= rounding) & (harmless > 0)
     size = torch.where(trusted, harmless, 1) * torch.where(turned, -1, 1)
     step.change[mask] *= size[mask, None, None]
     step.decrease[trusted] = rounding[trusted]

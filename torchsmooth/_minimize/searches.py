@@ -6,9 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._engines.point import Step
+from .._compiler.staged import assign, repeat, when
 from .directions import LARGEST_DAMPING
-from .iterate import Decision, Iterate, descends
+from .iterate import Decision, Iterate, Registers, descends
 from .merit import Merit
 
 _MOST_TRIALS = 60
@@ -19,12 +19,12 @@ _MOST_TINY_STEPS = 5  # in a row: the iterate is creeping towards a kink or a po
 
 
 class Search(abc.ABC):
-    """Decides on moves during one solve. It may keep its own memory, and changes no iterate."""
+    """Decides on moves during one solve, as `staged` describes, and changes no iterate."""
 
     first_damping = 0.0
 
-    def __init__(self, first: Iterate) -> None:  # noqa: B027 (some have no memory)
-        """`first` is the iterate that the solve starts from."""
+    def __init__(self, registers: Registers) -> None:  # noqa: B027 (some have no memory)
+        """Any memory of its own comes from the `registers`."""
 
     @abc.abstractmethod
     def decide(self, iterate: Iterate) -> Decision:
@@ -34,82 +34,57 @@ class Search(abc.ABC):
 class LineSearch(Search):
     """Backtrack until the merit falls by a share of what was predicted."""
 
-    def __init__(self, first: Iterate) -> None:
-        self._ones, self._zeros = torch.ones_like(first.cost), torch.zeros_like(first.cost)
-        self._tiny_steps = self._zeros
+    def __init__(self, registers: Registers) -> None:
+        self._tiny_steps = next(registers.counts)
 
     def decide(self, iterate: Iterate) -> Decision:
-        active, step, step_size = iterate.active, iterate.step, self._ones
-        merit, decrease = Merit(iterate, active), step.decrease
-        gain, cost = merit.gain(active, step, step_size)
-        # The usual case is kept short: with a good share of the prediction nothing else matters.
-        pending, rounding = active & ~(gain > _SHARE * decrease), iterate.rounding
-        if any_pending := bool(pending.any()):
-            pending = pending & (gain <= self._least_gain(step_size, decrease, rounding))
-            any_pending = bool(pending.any())
-        if not any_pending:
-            self._tiny_steps = self._zeros
-            return Decision(step_size, active, cost)
-
-        curved, failed = self._bends(pending, gain, decrease), torch.zeros_like(active)
-        path = None if curved is None else _BentPath(iterate, curved, pending)
-        for trial in range(1, _MOST_TRIALS):
-            shrinks = pending if trial > 1 or curved is None else pending & ~curved
-            step_size = torch.where(shrinks, _shrunk(step_size, decrease, gain), step_size)
-            step = step if path is None else path.at(step_size)
-            if (tiny := pending & (step_size < TINY_STEP)).any():
-                failed |= tiny & (step_size * decrease < rounding)
-                pending = pending & ~failed
-            gain, there = merit.gain(pending, step, step_size)
-            cost = torch.where(pending, there, cost)
-            pending = pending & (gain <= self._least_gain(step_size, decrease, rounding))
-            if not pending.any():
-                break
-        failed = failed | pending
-        self._tiny_steps = (self._tiny_steps + 1) * (step_size < TINY_STEP)
-        stuck, kept, seen_rounding = self._tiny_steps >= _MOST_TINY_STEPS, None, None
-        if failed.any():
-            excused, seen_rounding = iterate.excuse(failed)
-            stuck, kept = stuck | (failed & ~excused), failed & decrease.isfinite()
-        bent = None if path is None else (path.items, path.change)
+        active, decrease, rounding = iterate.active, iterate.step.decrease, iterate.rounding
+        merit, step_size = Merit(iterate.stepper, iterate.cost, active), torch.ones_like(decrease)
+        gain, cost = merit.gain(active, step_size)
+        pending = active & (gain <= self._least_gain(step_size, decrease, rounding))
+        failed, stuck, bent = (
+            torch.zeros_like(active),
+            torch.zeros_like(active),
+            torch.zeros_like(gain),
+        )
+        seen_rounding = iterate.seen_rounding.clone()
+        for _ in when(pending):
+            reach = self._reach(iterate, pending, gain)
+            shrinks, trials = pending & (reach < 1), torch.ones_like(step_size)
+            for _ in repeat(pending):
+                assign(step_size, shrinks, _shrunk(step_size, decrease, gain))
+                failed |= pending & (step_size < TINY_STEP) & (step_size * decrease < rounding)
+                pending &= ~failed
+                assign(bent, pending, step_size * (step_size <= reach))
+                trial, there = merit.gain(pending, step_size, bent)
+                gain.copy_(trial)
+                assign(cost, pending, there)
+                pending &= gain <= self._least_gain(step_size, decrease, rounding)
+                trials += 1
+                failed |= pending & (trials >= _MOST_TRIALS)
+                pending &= ~failed
+                shrinks.copy_(pending)
+            excused, seen = iterate.excuse(failed)
+            seen_rounding.copy_(seen)
+            stuck |= failed & ~excused
+        assign(self._tiny_steps, active, (self._tiny_steps + 1) * (step_size < TINY_STEP))
+        stuck |= self._tiny_steps >= _MOST_TINY_STEPS
+        kept = failed & decrease.isfinite()
         return Decision(step_size, active & ~failed, cost, kept, stuck, seen_rounding, bent=bent)
 
     def _least_gain(self, step_size: Tensor, decrease: Tensor, rounding: Tensor) -> Tensor:
         # Where the cost cannot resolve the decrease, trust the derivatives.
         return torch.where(decrease <= rounding, -rounding, _SHARE * step_size * decrease)
 
-    def _bends(self, failed: Tensor, gain: Tensor, decrease: Tensor) -> Tensor | None:
-        """Of the items whose whole step has failed, those that leave the straight line, if any."""
-        return None
+    def _reach(self, iterate: Iterate, failed: Tensor, gain: Tensor) -> Tensor:
+        """For the items whose whole step has `failed`: up to which size to bend it; 0 for never."""
+        return torch.zeros_like(gain)
 
 
 def _shrunk(step_size: Tensor, decrease: Tensor, gain: Tensor) -> Tensor:
     """The minimum of the parabola through the slope and the trial, within safe bounds."""
     slope = 2 * step_size * decrease
-    return step_size * (slope / (slope - gain) / 2).nan_to_num(0.0).clamp(0.1, 0.5)
-
-
-class _BentPath:
-    """The changes step_size * change + step_size^2 * bend, for the `curved` items of `pending`."""
-
-    def __init__(self, iterate: Iterate, curved: Tensor, pending: Tensor) -> None:
-        self._step, self.items = iterate.step.redirected(), curved.nonzero()[:, 0]
-        if curved is not pending:
-            self._step.change[pending] = iterate.step.change[pending]
-        bend = iterate.engine.bend(iterate.point, curved, iterate.step)
-        usable = bend.sum((1, 2), keepdim=True).isfinite()
-        self._straight, self._bend = iterate.step.change[self.items], torch.where(usable, bend, 0)
-        lengths = self._straight.square().sum(1) / self._bend.square().sum(1)
-        self._reach = lengths.nan_to_num(0.0).amax(1).sqrt()[:, None, None] / 2
-
-    def at(self, step_size: Tensor) -> Step:
-        """The straight step of which `step_size` (B,) ends on the path."""
-        share = step_size[self.items, None, None]
-        # A bend that outweighs the step in every component is no correction any more.
-        share = share * (share <= self._reach)
-        self.change = self._straight + share * self._bend
-        self._step.change.index_copy_(0, self.items, self.change)
-        return self._step
+    return step_size * (slope / (slope - gain) / 2).nan_to_num(0.0, 1.0, 0.0).clamp(0.1, 0.5)
 
 
 class CurvedSearch(LineSearch):
@@ -119,16 +94,18 @@ class CurvedSearch(LineSearch):
     soon leaves. The bend undoes the error at the end of the step, at the price of a sweep.
     """
 
-    def _bends(self, failed: Tensor, gain: Tensor, decrease: Tensor) -> Tensor | None:
-        return failed
+    def _reach(self, iterate: Iterate, failed: Tensor, gain: Tensor) -> Tensor:
+        return iterate.stepper.bend(failed)
 
 
 class SeldomCurvedSearch(LineSearch):
     """Bends only a step that has failed by far, since a network's bend costs two iterations."""
 
-    def _bends(self, failed: Tensor, gain: Tensor, decrease: Tensor) -> Tensor | None:
-        curved = failed & (gain < -_FAR * decrease)
-        return curved if curved.any() else None
+    def _reach(self, iterate: Iterate, failed: Tensor, gain: Tensor) -> Tensor:
+        reach = torch.zeros_like(gain)
+        for _ in when(curved := failed & (gain < -_FAR * iterate.step.decrease)):
+            reach.copy_(iterate.stepper.bend(curved))
+        return reach
 
 
 class FullStep(LineSearch):
@@ -143,19 +120,20 @@ class TrustRegion(Search):
 
     first_damping = 100.0
 
-    def __init__(self, first: Iterate) -> None:
-        self._growth = torch.full_like(first.cost, 2)
+    def __init__(self, registers: Registers) -> None:
+        self._growth = next(registers.reals)  # of the damping at the next rejection, if above 2
 
     def decide(self, iterate: Iterate) -> Decision:
         active, step, rounding = iterate.active, iterate.step, iterate.rounding
         tried, whole = active & descends(step), torch.ones_like(iterate.cost)
-        gain, cost = Merit(iterate, tried).gain(tried, step, whole)
+        gain, cost = Merit(iterate.stepper, iterate.cost, tried).gain(tried, whole)
         unresolved = (step.decrease <= rounding) & (gain > -rounding)
         ratio = torch.where(unresolved, 1, gain / step.decrease.abs())
         accepted = tried & (ratio > 0)
-        factor = torch.where(accepted, (1 - (2 * ratio - 1) ** 3).clamp_min(1 / 3), self._growth)
+        growth, fit = self._growth.clamp_min(2), 2 * ratio - 1
+        factor = torch.where(accepted, (1 - fit * fit * fit).clamp_min(1 / 3), growth)
         damping = torch.where(active, iterate.damping * factor, iterate.damping)
-        self._growth = torch.where(active & ~accepted, 2 * self._growth, 2)
+        assign(self._growth, active, torch.where(accepted, 2, 2 * growth))
         _, seen_rounding = iterate.excuse(tried & ~accepted)
         stuck = active & (damping > LARGEST_DAMPING)
         return Decision(whole, accepted, cost, None, stuck, seen_rounding, damping)

@@ -7,9 +7,10 @@ cost several times a sweep, so trying a few shifts on one linearisation is cheap
 import torch
 from torch import Tensor
 
-from .._engines.point import Step
+from .._compiler.staged import assign
+from .._engines.stepper import Stepper
 from .directions import Direction, much_lower
-from .iterate import Iterate, Proposal, descends
+from .iterate import Iterate, Proposal, Registers, descends
 
 # Shifts are shares of the mean size of W's diagonal entries, so they have no units.
 _LEAST, _RUNG, _MOST = 0.02, 4.0, 25.0
@@ -20,31 +21,33 @@ class ShiftedNewton(Direction):
 
     leaves_saddles = True
 
-    def __init__(self, first: Iterate) -> None:
-        self._fast_below = torch.full_like(first.cost, torch.inf)
-        self._curved = torch.zeros_like(
-            first.active
-        )  # whether the last step was not Gauss-Newton's
-        self._stiffness = torch.full_like(first.point.x[:, 0], torch.nan)  # once it is needed
+    def __init__(self, registers: Registers) -> None:
+        self._fast_below = next(registers.reals)
+        self._curved = next(registers.flags)  # whether the last step was not Gauss-Newton's
+        self._stiffness: Tensor | None = None  # (B, d); NaN until an item needs it
+
+    @staticmethod
+    def can_be_staged(stepper: Stepper) -> bool:
+        return False
 
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
         failed = (self._curved | iterate.is_newton) & (iterate.step_size == 0)
-        curved = mask & (iterate.cost >= self._fast_below) & ~failed
-        step = iterate.step.blank()
-        shift = self._climb(iterate, curved, step)
-        curved = curved & descends(step)
-        iterate.engine.propose(iterate.point, mask & ~curved, "gauss_newton", step)
-        self._fast_below = torch.where(mask, much_lower(iterate.cost), self._fast_below)
-        self._curved = torch.where(mask, curved, self._curved)
-        is_newton = torch.where(mask, curved & (shift == 0), iterate.is_newton)
-        return Proposal(mask, step, is_newton, torch.where(mask, shift * curved, iterate.damping))
+        curved = mask & (iterate.number > 0) & (iterate.cost >= self._fast_below) & ~failed
+        shift = self._climb(iterate, curved)
+        curved = curved & descends(iterate.step)
+        iterate.stepper.propose(mask & ~curved, "gauss_newton")
+        assign(self._fast_below, mask, much_lower(iterate.cost))
+        assign(self._curved, mask, curved)
+        return Proposal(curved & (shift == 0), shift * curved)
 
     def has_another_try(self, iterate: Iterate) -> Tensor:
         return self._curved | iterate.is_newton
 
-    def _climb(self, iterate: Iterate, mask: Tensor, step: Step) -> Tensor:
+    def _climb(self, iterate: Iterate, mask: Tensor) -> Tensor:
         """Fill in the step, from one rung below the last shift upwards; return the shifts (B,)."""
-        shift = iterate.damping / _RUNG
+        if self._stiffness is None:
+            self._stiffness = torch.full_like(iterate.point.x[:, 0], torch.nan)
+        step, shift = iterate.step, iterate.damping / _RUNG
         shift = torch.where(shift < _LEAST / 2, 0, shift)
         for model in iterate.engine.newton_models(iterate.point, mask):
             pending = model.mask

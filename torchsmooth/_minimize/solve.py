@@ -40,7 +40,12 @@ def solve(
     """`init` (B, T, d) is the user's start, and records are in the user's `batch_shape`."""
     tiers, solves = _prepare(engine, init, settings)
     entries: list[Progress] = []
-    history = History(entries, batch_shape, settings.dtype, engine.problem.y.device)
+    form = batch_shape, settings.dtype, engine.problem.y.device
+    if callback is None and not tiers and settings.starts == 1:  # no one waits for anyone
+        log, only = solves[0].run(), solves[0].finish()
+        history = History(log.ending_in(only.ending.status), *form)
+        return Outcome(only.point.x, only.ending, only.iterations, history, [(None, only)])
+    history = History(entries, *form)
 
     def merged(*by_tier: Sequence[Tensor]) -> list[Tensor]:
         columns = zip(*by_tier, strict=True)

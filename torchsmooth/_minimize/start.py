@@ -12,11 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._compiler.staged import assign, when
 from .._engines.engine import Engine
 from .._engines.point import Items
 from .._solvers.linalg import times
+from .iterate import Iterate
 from .loop import Loop
 from .methods import METHODS
+from .runner import Runner
+from .status import Status
 from .stiffness import with_exact_dynamics, with_softer_measurements
 
 _LOOSENING = 30.0  # times the process covariance
@@ -85,30 +89,41 @@ def _keep_best(x: Tensor, cost: Tensor, items: Items, others: list[tuple[Tensor,
 def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:
     """A start and its cost (B,) under loose dynamics; inf if it is of no use."""
     x = _prior_mean(engine) if recipe.filter_noise is None else _filter(engine, recipe)
-    loop = _loose_loop(engine, x)
-    if not loop.iterate.active.all():
-        loop = _loose_loop(engine, _repair(engine, x))
-    usable, discount = loop.iterate.active, torch.zeros_like(loop.iterate.cost)
-    if recipe.filter_noise is not None:
-        # Where the filter's jumps are no larger than the noise there is no stiffness to overcome.
-        jumps = engine.measure(loop.iterate.point, usable).cost - loop.iterate.cost
-        loop.restrict(jumps > _STIFF * x.shape[2] * engine.problem.lengths[:, 0])
-        # A filter that stays as it is is judged by its measurements alone.
-        discount = torch.where(loop.iterate.active, 0, jumps / (_LOOSENING - 1))
-    for _ in range(recipe.loose_steps if loop.iterate.active.any() else 0):
-        usable = usable & ~loop.descend()
-    return loop.iterate.point.x, (loop.iterate.cost - discount).masked_fill(~usable, math.inf)
+    options = recipe.loose_steps, recipe.filter_noise is not None
+    first = _loosened(engine, x, *options)
+    for items, part in engine.parts(first.status == Status.NON_FINITE):
+        again = _loosened(part, _repair(part, x[items]), *options)
+        first.point.x[items], first.cost[items] = again.point.x, again.cost
+    return first.point.x, first.cost
 
 
 def _judged(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     """x and its cost, as `_follow` gives them."""
-    first = _loose_loop(engine, x).iterate
-    return x, first.cost.masked_fill(~first.active, math.inf)
+    return x, _loosened(engine, x, 0, False).cost
 
 
-def _loose_loop(engine: Engine, x: Tensor) -> Loop:
-    loose = engine.on(engine.problem.with_noise_scaled(_LOOSENING))
-    return Loop(loose, x, METHODS["gauss-newton-ls"], tolerance=0.0)
+def _loosened(engine: Engine, x: Tensor, steps: int, is_filter: bool) -> Iterate:
+    runner = Runner(engine, x, METHODS["gauss-newton-ls"])
+    runner.execute(_descend_loosely, steps, is_filter)
+    return runner.iterate
+
+
+def _descend_loosely(loop: Loop, steps: int, is_filter: bool) -> None:
+    """A `Routine`, which leaves the start's cost in the iterate."""
+    it, stiff = loop.iterate, loop.iterate.stepper
+    it.stepper = stiff.loosened(_LOOSENING)
+    loop.begin()
+    usable = it.active.clone()
+    if is_filter:
+        # Where the filter's jumps are no larger than the noise there is no stiffness to overcome.
+        jumps = stiff.measure(usable).cost - it.cost
+        it.active &= jumps / it.rows > _STIFF * stiff.size
+        # A filter that stays as it is is judged by its measurements alone.
+        assign(it.cost, ~it.active, it.cost - jumps / (_LOOSENING - 1))
+    for _ in when(it.active):
+        for _ in range(steps):
+            usable &= ~loop.descend()
+    assign(it.cost, ~usable, math.inf)
 
 
 def _prior_mean(engine: Engine) -> Tensor:

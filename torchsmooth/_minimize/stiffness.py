@@ -11,8 +11,8 @@ from torch import Tensor
 from .._cost.gaussian import Gaussian
 from .._engines.engine import Engine
 from .._solvers.linalg import times
-from .loop import Loop
 from .methods import method_for
+from .runner import Runner
 
 _STIFF = 1e4  # mean squared whitened residual of a start
 _TIGHTENING = 100.0  # of the observation noise, from one stage to the next
@@ -51,8 +51,8 @@ def with_softer_measurements(engine: Engine, x: Tensor) -> Tensor | None:
 
 def _improve(engine: Engine, x: Tensor, mask: Tensor) -> Tensor:
     """A few iterations for the masked items, which may write to x."""
-    loop = Loop(engine, x, method_for("auto", engine.problem), torch.finfo(x.dtype).eps ** 0.5)
-    loop.restrict(mask)
-    for _ in loop.run(_STEPS):
-        pass
-    return loop.iterate.point.x
+    method, tolerance = method_for("auto", engine.problem), torch.finfo(x.dtype).eps ** 0.5
+    runner = Runner(engine, x, method, tolerance, _STEPS)
+    runner.iterate.limit.masked_fill_(~mask, -1)
+    runner.run()
+    return runner.iterate.point.x

@@ -17,8 +17,8 @@ from .._engines.engine import Engine
 from .._engines.point import Point, Step
 from .._engines.rounded import rounded_engine
 from .._engines.route import Route
+from .._engines.stepper import with_plain_costate
 from .._minimize.classical import LinearModel
-from .._minimize.directions import with_plain_costate
 from .._minimize.history import History
 from .._minimize.multistart import Minimum
 from .._minimize.solve import Outcome

@@ -4,6 +4,7 @@ Code is cached under a digest of what was compiled and for which processor. An e
 the symbols that the code needs from the process, and then the object code.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -93,6 +94,14 @@ def _link(compiled: bytes) -> Entry:
     entry: Any = _SIGNATURE(address)
     entry.engine = engine  # owns the code
     return entry
+
+
+@functools.cache
+def lanes() -> int:
+    """How many items a kernel works on side by side: a register's worth, but at least four."""
+    with contextlib.suppress(Exception):  # `load` will say what is wrong
+        return 8 if "+avx512f" in _host()[2].split(",") else 4
+    return 4
 
 
 @functools.cache

@@ -13,7 +13,7 @@ import queue
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Any
 
 import numpy as np
@@ -28,25 +28,36 @@ _own = threading.local()
 
 
 def run(
-    entry: Entry, table: bytes, count: int, work: int, scratch: int, lanes: int = 1, keep: Any = ()
+    entry: Entry, table: bytes, count: int, work: int, memory: int, lanes: int = 1, keep: Any = ()
 ) -> None:
     """Call `entry` on items 0 to `count`, in groups of `lanes` that each take `work` operations.
 
-    Each thread gets `scratch` doubles of its own. `keep` holds the arrays that `table` points to,
+    Each thread gets `memory` doubles of its own. `keep` holds the arrays that `table` points to,
     so that they outlive an interrupted call.
     """
     groups = -(-count // lanes)
     if groups == 1 or groups * work < 2 * _WORTH_A_THREAD:
-        _memory, address = _scratch(scratch)
+        _memory, address, _ = scratch(memory)
         return entry(table, address, 0, count)
     threads = min(torch.get_num_threads(), groups, groups * work // _WORTH_A_THREAD)
     piece = lanes * max(1, min(_LONGEST_CALL // work, -(-groups // (4 * threads - 3))))
-    pieces = iter(range(0, count, piece))
+
+    def call(begin: int) -> bool:
+        _memory, address, _ = scratch(memory)
+        entry(table, address, begin, min(begin + piece, count))
+        return False
+
+    share(call, range(0, count, piece), threads, keep)
+
+
+def share(task: Callable[[int], bool], pieces: range, threads: int, keep: Any = ()) -> None:
+    """Call `task` on each piece, again and again for as long as it returns true."""
+    pending, interrupted = iter(pieces), False
 
     def drain(_: Any) -> None:
-        _memory, address = _scratch(scratch)
-        for begin in pieces:
-            entry(table, address, begin, min(begin + piece, count))
+        for piece in pending:
+            while not interrupted and task(piece):
+                pass
 
     def assist(processors: set[int] | None) -> None:
         if processors:
@@ -54,16 +65,18 @@ def run(
                 os.sched_setaffinity(0, processors)  # of this pool thread alone
         drain(keep)
 
-    elsewhere = _other_processors() if threads > 1 else None
-    others = _pool(os.getpid()).offer(functools.partial(assist, elsewhere), threads - 1)
+    if (threads := min(threads, len(pieces))) <= 1:
+        return drain(keep)
+    others = _pool(os.getpid()).offer(functools.partial(assist, _other_processors()), threads - 1)
     try:
         drain(keep)
-    finally:
-        for _ in pieces:  # after an interrupt, leave the others nothing to start
-            pass
         for other in others:
             if not other.cancel():
                 other.result()
+    except BaseException:
+        interrupted = True
+        wait([other for other in others if not other.cancel()])
+        raise
 
 
 def _other_processors() -> set[int] | None:
@@ -78,12 +91,13 @@ def _libc() -> Any:
     return ctypes.CDLL(None)
 
 
-def _scratch(size: int) -> tuple[Any, int]:
-    """An array of at least `size` doubles for this thread, and an aligned address in it."""
+def scratch(size: int) -> tuple[np.ndarray, int, int]:
+    """An array for this thread, and the aligned address and index of `size` doubles in it."""
     kept = getattr(_own, "scratch", None)
     if kept is None or len(kept[0]) < size + 8:
         memory = np.empty(size + 8)
-        kept = memory, -(-memory.ctypes.data // 64) * 64
+        address = -(-memory.ctypes.data // 64) * 64
+        kept = memory, address, (address - memory.ctypes.data) // 8
         if size <= _MOST_KEPT:
             _own.scratch = kept
     return kept

@@ -1,48 +1,31 @@
 """Write `Loops` as LLVM IR in which each SIMD lane is one item.
 
-Only numbers and the fixed operation names go into the text. The kernel's table holds the number
-of rows, an address, item stride and row stride for each array, and then the list of items.
+The kernel's table holds the number of rows, an address, item stride and row stride for each array,
+and then the list of items.
 """
 
-import struct
 from typing import Any
 
-from ...expression import LIBRARY_CALLS, TRUTHS, Expr, Scalar
+from ...expression import Expr, needed
 from ...loops import Loops, Pass
 from . import polynomials
+from .arithmetic import LIKELY, Arithmetic
 from .machine_code import ENTRY
 
 _LONGEST_BLOCK = 1200  # instructions
-_INSTRUCTIONS = {
-    "add": "fadd contract",
-    "sub": "fsub contract",
-    "mul": "fmul contract",
-    "div": "fdiv",
-    "neg": "fneg",
-    "lt": "fcmp olt",
-    "le": "fcmp ole",
-    "eq": "fcmp oeq",
-}
-_INTRINSICS = {"abs": "fabs"} | {
-    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign", "fma")
-}
 
 
-class Writer:
+class Writer(Arithmetic):
     """Holds the IR as `text`, the table's `arrays`, and the scratch `slots` and `work` of a row."""
 
     def __init__(self, loops: Loops, lanes: int) -> None:
-        self.lanes = lanes
-        self.real, self.truth = f"<{lanes} x double>", f"<{lanes} x i1>"
-        self.lines: list[str] = []
+        super().__init__(lanes)
         self.block_start = 0
-        self.declarations: set[str] = set()
-        self.names: dict[Any, str] = {}
         bodies = loops.schedule()
         self.slots = {later: i for i, later in enumerate(x for p in loops.passes for x in p.kept)}
         self.work = 1 + sum(map(polynomials.work, bodies))
         nodes = [node for body in bodies for node in body]
-        used = [node.label[0] for node in nodes if node.op in ("load", "previous", "shared")]
+        used = [node.label[0] for node in nodes if node.op in ("load", "previous", "own", "shared")]
         written = [entry[0] for one in loops.passes for entry in one.stores + one.totals]
         self.arrays = list(dict.fromkeys(used + written))
         self._prologue(nodes)
@@ -50,17 +33,6 @@ class Writer:
             self._pass(one, body)
         self._epilogue(len(loops.passes))
         self.text = "\n".join([*sorted(self.declarations), *self.lines])
-
-    def _emit(self, instruction: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {instruction}")
-        return name
-
-    def _offset(self, pointer: str, count: Any, kind: str = "double") -> str:
-        return self._emit(f"getelementptr {kind}, ptr {pointer}, i64 {count}")
-
-    def _word(self, index: int, kind: str = "i64") -> str:
-        return self._emit(f"load {kind}, ptr {self._offset('%table', index, 'i64')}")
 
     def _prologue(self, nodes: list[Expr]) -> None:
         self.lines += [f"define void @{ENTRY}(ptr %table, ptr %scratch, i64 %begin, i64 %end) {{"]
@@ -70,11 +42,7 @@ class Writer:
             name: (self._word(1 + 3 * i, "ptr"), self._word(2 + 3 * i), self._word(3 + 3 * i))
             for i, name in enumerate(self.arrays)
         }
-        for node in nodes:  # what depends on shared arrays alone is computed once
-            settled = all(type(arg) is float or arg in self.names for arg in node.args)
-            if node not in self.names and (node.op == "shared" or (node.args and settled)):
-                self.names[node] = self._compute(node)
-        self.invariant = dict(self.names)
+        self._compute_once(nodes, "shared")
         self.lines += ["br label %ready", "ready:", "br label %group", "group:"]
         self.lines += ["%first = phi i64 [%begin, %ready], [%following, %next]"]
         last = self._emit("sub i64 %end, 1")
@@ -88,18 +56,31 @@ class Writer:
             name: [self._offset(base, self._emit(f"mul i64 {i}, {stride}")) for i in self.items]
             for name, (base, stride, _) in self.layout.items()
         }
+        self._compute_once(nodes, "own")
+        self.invariant = dict(self.names)
         self.lines += ["br label %before0"]
+
+    def _compute_once(self, nodes: list[Expr], leaves: str) -> None:
+        """All that depends on these leaves alone, and on what is known already."""
+        for node in nodes:
+            settled = all(type(arg) is float or arg in self.names for arg in node.args)
+            if node not in self.names and (node.op == leaves or (node.args and settled)):
+                self.names[node] = self._compute(node)
 
     def _epilogue(self, passes: int) -> None:
         self.lines += [f"before{passes}:", "br label %next", "next:"]
         self.lines += [f"%following = add i64 %first, {self.lanes}"]
         more = self._emit("icmp slt i64 %following, %end")
         self.lines += [f"br i1 {more}, label %group, label %done", "done:", "ret void", "}"]
-        self.lines += ['!0 = !{!"branch_weights", i32 100000, i32 1}']
+        self.lines += [LIKELY]
 
     def _pass(self, one: Pass, body: list[Expr]) -> None:
         n = one.index
         self.names = dict(self.invariant)
+        expanded = [
+            polynomials.POLYNOMIALS[x.op](*x.args) for x in body if x.op in polynomials.POLYNOMIALS
+        ]
+        self._fuse(needed([*body, *expanded]), one.outputs())
         self.lines += [f"before{n}:", f"br label %loop{n}", f"loop{n}:"]
         self.lines += [f"%count{n} = phi i64 [0, %before{n}], [%counted{n}, %latch{n}]"]
         phis = {}
@@ -121,7 +102,7 @@ class Writer:
                 early.setdefault(value, []).append((name, column))
         for node in body:
             self._limit_block()
-            if node.args and node not in self.names:
+            if node.args and node not in self.names and node not in self.fused:
                 self.names[node] = self._compute(node)
             if node in later_of:
                 slot = self._offset(self.stash, self.slots[later_of[node]], self.real)
@@ -166,79 +147,6 @@ class Writer:
         for pointer, scalar in zip(pointers, self._unpack(value), strict=True):
             self.lines.append(f"store double {scalar}, ptr {self._offset(pointer, column)}")
 
-    def _unpack(self, vector: str) -> list[str]:
-        lanes = range(self.lanes)
-        return [self._emit(f"extractelement {self.real} {vector}, i32 {i}") for i in lanes]
-
-    def _pack(self, scalars: list[str]) -> str:
-        vector = "poison"
-        for i, scalar in enumerate(scalars):
-            vector = self._emit(f"insertelement {self.real} {vector}, double {scalar}, i32 {i}")
-        return vector
-
-    def _name(self, node: Expr) -> str:
-        if node not in self.names:  # a leaf or a part of a polynomial, made where first needed
-            self.names[node] = self._compute(node)
-        return self.names[node]
-
-    def _real(self, scalar: Scalar) -> str:
-        if type(scalar) is not Expr:
-            number = "double 0x" + struct.pack(">d", scalar).hex().upper()
-            return f"<{', '.join([number] * self.lanes)}>"
-        if scalar.op in TRUTHS:
-            return self._emit(f"uitofp {self.truth} {self._name(scalar)} to {self.real}")
-        return self._name(scalar)
-
-    def _truth(self, scalar: Scalar) -> str:
-        if type(scalar) is Expr and scalar.op in TRUTHS:
-            return self._name(scalar)
-        return self._emit(f"fcmp une {self.real} {self._real(scalar)}, zeroinitializer")
-
-    def _compute(self, node: Expr) -> str:
-        op, real = node.op, self.real
-        if not node.args:
-            return self._read(node)
-        if op in ("and", "or"):
-            return self._emit(f"{op} {self.truth} {', '.join(map(self._truth, node.args))}")
-        if op == "not":
-            return self._emit(f"icmp eq {self.truth} {self._truth(node.args[0])}, zeroinitializer")
-        if op == "where":
-            condition, (a, b) = self._truth(node.args[0]), map(self._real, node.args[1:])
-            return self._emit(f"select {self.truth} {condition}, {real} {a}, {real} {b}")
-        if op in polynomials.POLYNOMIALS:
-            return self._real(polynomials.POLYNOMIALS[op](*node.args))
-        if op.endswith("_if"):
-            return self._rarely(op.removesuffix("_if"), *node.args)
-        values = [self._real(arg) for arg in node.args]
-        if op in _INSTRUCTIONS:
-            return self._emit(f"{_INSTRUCTIONS[op]} {real} {', '.join(values)}")
-        if op in _INTRINSICS:
-            return self._call(f"llvm.{_INTRINSICS[op]}.v{self.lanes}f64", real, values)
-        return self._library(op, values)
-
-    def _library(self, function: str, values: list[str]) -> str:
-        assert function in LIBRARY_CALLS
-        by_lane = zip(*map(self._unpack, values), strict=True)
-        return self._pack([self._call(function, "double", list(scalars)) for scalars in by_lane])
-
-    def _rarely(self, function: str, condition: Any, usual: Any, *args: Scalar) -> str:
-        """Branch to the library only when some lane needs it."""
-        needs, value, values = self._truth(condition), self._real(usual), [*map(self._real, args)]
-        bits = self._emit(f"bitcast {self.truth} {needs} to i{self.lanes}")
-        none = self._emit(f"icmp eq i{self.lanes} {bits}, 0")
-        check, rare, join = (f"{name}{len(self.lines)}" for name in ("check", "rare", "join"))
-        self.lines += [f"br label %{check}", f"{check}:"]
-        self.lines += [f"br i1 {none}, label %{join}, label %{rare}, !prof !0", f"{rare}:"]
-        exact = self._library(function, values)
-        mixed = self._emit(f"select {self.truth} {needs}, {self.real} {exact}, {self.real} {value}")
-        self.lines += [f"br label %{join}", f"{join}:"]
-        return self._emit(f"phi {self.real} [{value}, %{check}], [{mixed}, %{rare}]")
-
-    def _call(self, function: str, kind: str, values: list[str]) -> str:
-        kinds = ", ".join([kind] * len(values))
-        self.declarations.add(f"declare {kind} @{function}({kinds}) nounwind memory(none)")
-        return self._emit(f"call {kind} @{function}({', '.join(f'{kind} {x}' for x in values)})")
-
     def _read(self, node: Expr) -> str:
         if node.op == "row":
             return self._pack([self._emit(f"sitofp i64 {self.row} to double")] * self.lanes)
@@ -247,6 +155,9 @@ class Writer:
             return self._emit(f"load {self.real}, ptr {slot}, align 8")
         name, column = node.label
         shared = node.op == "shared"
-        pointers = [self.layout[name][0]] if shared else self._pointers(name, node.op)
+        if shared or node.op == "own":
+            pointers = [self.layout[name][0]] if shared else self.starts[name]
+        else:
+            pointers = self._pointers(name, node.op)
         scalars = [self._emit(f"load double, ptr {self._offset(x, column)}") for x in pointers]
         return self._pack(scalars * self.lanes if shared else scalars)

@@ -1,0 +1,95 @@
+"""Own the state of a solve, and run the loop on it: as a compiled procedure wherever it can."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._compiler.procedure import Kind, Place
+from .._compiler.staged import staged
+from .._engines.engine import Engine
+from .._engines.point import Point
+from .._engines.staged_stepper import StagedStepper, Traits
+from .._engines.stepper import Stepper
+from .history import Log
+from .iterate import Registers
+from .loop import Loop
+from .methods import Method
+from .status import Status
+
+_BANKS: dict[Kind, int] = {"real": 11, "flag": 11, "count": 8}  # the most registers of each kind
+_FIRST_LOG = 2**20  # numbers; it grows when it is full
+
+Routine = Callable[..., None]  # of a `Loop` and options, written as `staged` describes
+
+
+class Runner:
+    """Minimises from x (B, T, d), which it takes over, by at most `limit` moves for each item."""
+
+    def __init__(
+        self, engine: Engine, x: Tensor, method: Method, tolerance: float = 0.0, limit: int = 0
+    ) -> None:
+        x, count, problem = x.contiguous(), len(x), engine.problem
+        dtypes = x.dtype, torch.bool, torch.int64
+        self._banks = {
+            kind: x.new_zeros(count, size, dtype=dtype)
+            for (kind, size), dtype in zip(_BANKS.items(), dtypes, strict=True)
+        }
+        registers = Registers(*(iter(bank.unbind(1)) for bank in self._banks.values()))
+        log = x.new_zeros(count, 1 + min(limit, max(1, _FIRST_LOG // (4 * count + 1))), 4)
+        self.loop = Loop(Stepper(engine, Point(x, torch.zeros_like(x))), registers, method, log)
+        self.iterate = it = self.loop.iterate
+        self._method, self._limit, self._moves = method, limit, -1
+        it.rows.copy_(problem.lengths[:, 0])
+        if tolerance or limit:
+            it.tolerance.fill_(tolerance)
+            it.limit.fill_(min(limit, 2**62))
+        if problem.constrained:
+            it.constrained.copy_(problem.constrained_items)
+
+    def run(self, moves: int | None = None) -> None:
+        """Go on until each item has stopped, or has made so many moves in all."""
+        loop, moves = self.loop, self._limit if moves is None else moves
+        while self._moves < moves and (self._moves < 0 or self.is_running()):
+            if self._moves == loop.log.shape[1] - 1:
+                loop.log = torch.cat([loop.log, torch.zeros_like(loop.log)], 1)
+            routine = Loop.start if self._moves < 0 else Loop.go_on
+            self._moves = min(moves, loop.log.shape[1] - 1)
+            loop.until.fill_(self._moves)
+            while self.execute(routine) and loop.parked.any():
+                loop.resume()
+                routine = Loop.go_on
+
+    def is_running(self) -> bool:
+        return bool((self.iterate.status == Status.RUNNING).any())
+
+    def log(self) -> Log:
+        """The iterations so far. It reads the iterate, so it lasts only until the next `run`."""
+        it = self.iterate
+        return Log(self.loop.log, it.number, it.status, it.iterations, self._limit > 0)
+
+    def execute(self, routine: Routine, *options: Hashable) -> bool:
+        """Do `routine(loop, *options)`. Returns whether that was compiled, and may have parked."""
+        stepper = self.iterate.stepper
+        if not (stepper.engine.runs_procedures and self._method.direction.can_be_staged(stepper)):
+            routine(self.loop, *options)
+            return False
+        record = _record(routine, options, self._method, Traits.of(stepper))
+        record.run(stepper, {**cast("Any", self._banks), "log": self.loop.log})
+        return True
+
+
+@functools.lru_cache(maxsize=256)
+def _record(
+    routine: Routine, options: tuple[Hashable, ...], method: Method, traits: Traits
+) -> StagedStepper:
+    stepper = StagedStepper(traits)
+
+    def bank(kind: Kind) -> Any:
+        return (staged(stepper.procedure, Place(kind, i, kind)) for i in range(_BANKS[kind]))
+
+    log = staged(stepper.procedure, Place("log"))
+    routine(Loop(cast("Stepper", stepper), Registers(*map(bank, _BANKS)), method, log), *options)
+    return stepper
