@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.pull_backs import pull_back
 from .._runtime.torch_internals import dispatch_mode
 
 Rowwise = Callable[..., Tensor]
@@ -79,6 +80,4 @@ def _differ(a: Tensor, b: Tensor, scale: Tensor) -> bool:
 
 
 def _pull(value: Tensor, weights: Tensor, source: Tensor) -> Tensor:
-    if not value.requires_grad:
-        return torch.zeros_like(source)
-    return torch.autograd.grad(value, source, weights, create_graph=True, materialize_grads=True)[0]
+    return pull_back([value], [weights], [source])[0]

@@ -161,6 +161,14 @@ def _unequal(a: Array, b: Array) -> Array:
     return apply("not", apply("eq", a, b))
 
 
+def _nan_to_num(
+    a: Array, nan: Any = None, posinf: Any = None, neginf: Any = None, largest: float = math.inf
+) -> Array:
+    posinf, neginf = largest if posinf is None else posinf, -largest if neginf is None else neginf
+    finite = where(apply("eq", a, math.inf), posinf, where(apply("eq", a, -math.inf), neginf, a))
+    return where(is_nan(a), nan or 0.0, finite)
+
+
 PRODUCTS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), _product),
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _add_product),
@@ -204,6 +212,7 @@ ARITHMETIC: dict[str, Callable[..., Array]] = {
     "ne": _unequal,
     "isnan": is_nan,
     "isinf": lambda a: apply("eq", apply("abs", a), math.inf),
+    "nan_to_num": _nan_to_num,
     "logical_xor": lambda a, b: _unequal(apply("not", a), apply("not", b)),
     "maximum": maximum,
     "minimum": _minimum,
@@ -211,6 +220,10 @@ ARITHMETIC: dict[str, Callable[..., Array]] = {
     "clamp_min": _clamp,
     "clamp_max": lambda a, max: _clamp(a, None, max),
     "relu": lambda a: maximum(a, 0.0),
+    # Torch could decompose these three, after a second spent on importing its compiler.
+    "threshold_backward": lambda g, a, threshold: where(apply("le", a, threshold), 0.0, g),
+    "tanh_backward": lambda g, value: g * (1.0 - value * value),
+    "sigmoid_backward": lambda g, value: g * (value * (1.0 - value)),
     "masked_fill": lambda a, mask, value: where(mask, value, a),
     "fill": lambda a, value: value,
     "zero": lambda a: 0.0,

@@ -14,7 +14,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .expression import Scalar, apply, is_nan, where
+from .expression import Scalar, apply
 from .operations import ARITHMETIC
 from .procedure import Cell, Place, Procedure
 
@@ -64,18 +64,11 @@ def _is_finite(a: Scalar) -> Scalar:
     return apply("lt", apply("abs", a), math.inf)
 
 
-def _nan_to_num(a: Scalar, nan: float, posinf: float, neginf: float) -> Scalar:
-    return where(
-        _is_finite(a), a, where(is_nan(a), nan, where(apply("lt", a, 0.0), neginf, posinf))
-    )
-
-
 _METHODS: dict[str, Callable[..., Scalar]] = {
     **ARITHMETIC,
     "clone": lambda a: a,
     "copy": lambda a, b: b,
     "isfinite": _is_finite,
-    "nan_to_num": _nan_to_num,
     "zeros_like": lambda a: 0.0,
     "ones_like": lambda a: 1.0,
     "full_like": lambda a, value: value,

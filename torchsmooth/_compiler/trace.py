@@ -207,6 +207,8 @@ class _Tracer:
             return self._copy(operation, name, args, kwargs)
         if name not in ARITHMETIC:
             return NotImplemented
+        if name == "nan_to_num" and args[0].is_floating_point():
+            kwargs = kwargs | {"largest": torch.finfo(args[0].dtype).max}
         if name in PRODUCTS:  # refuse a wide layer before unrolling it
             left, right = leaves(args)[-2:]
             self.graph.reserve(left.numel() * (right.shape[-1] if right.ndim > 1 else 1))

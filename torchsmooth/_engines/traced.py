@@ -13,6 +13,7 @@ from .._compiler.trace import Program
 from .._cost.problem import Problem
 from .._cost.term import Question, Term
 from .._cost.terms import Terms, call
+from .._runtime.pull_backs import vjp
 from .code_store import CodeStore
 
 LIMIT = 40_000  # scalar operations in one trace; beyond it tensors are as fast, without the wait
@@ -76,7 +77,7 @@ class TracedTerms:
                 )
 
             chosen = [a for a, w in zip(arguments, wanted, strict=True) if w]
-            return torch.func.vjp(of_wanted, *chosen)[1](given[count:-1])
+            return vjp(of_wanted, *chosen)[1](given[count:-1])
 
         outputs = self.answer(term, question).program.outputs
         cotangents = [irregular(constants.new_empty(x.shape)) for x in outputs]

@@ -6,7 +6,7 @@ The rare steps need Python: a procedure parks an item there, and `resume` finish
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -59,7 +59,7 @@ class Loop:
         self.begin()
         self.stop(it.active & (it.limit < 0), Status.MAX_ITERATIONS)
         assign(it.iterations, it.active, it.limit.clamp_max(1))
-        for position in range(_PROPOSAL, len(_STEPS)):
+        for position in range(self._PROPOSAL, len(self._STEPS)):
             self._do(position)
         self.go_on()
 
@@ -68,14 +68,14 @@ class Loop:
         it = self.iterate
         it.active.copy_((it.status == Status.RUNNING) & (it.number < self.until))
         for _ in repeat(it.active):
-            for position in range(len(_STEPS)):
+            for position in range(len(self._STEPS)):
                 self._do(position)
             it.active &= it.number < self.until
 
     def resume(self) -> None:
         """Finish the iterations of the parked items. Not for a procedure."""
         self.iterate.active.fill_(False)
-        for position in range(int(self.parked[self.parked > 0].min()) - 1, len(_STEPS)):
+        for position in range(int(self.parked[self.parked > 0].min()) - 1, len(self._STEPS)):
             self.iterate.active |= self.parked == position + 1
             self._do(position)
         self.parked.fill_(0)
@@ -94,7 +94,7 @@ class Loop:
         self.iterate.active &= ~mask
 
     def _do(self, position: int) -> None:
-        step, is_due = _STEPS[position]
+        step, is_due = self._STEPS[position]
         if is_due is None:
             step(self)
         elif (due := is_due(self)) is not None:
@@ -271,7 +271,10 @@ class Loop:
     def _minimum_is_doubtful(self) -> Tensor:
         return self.iterate.active & (self.iterate.at_saddle | self.iterate.at_corner)
 
-    STEPS = (
+    # Each step, and for a rare one what gives the items that need it.
+    _STEPS: ClassVar[
+        tuple[tuple[Callable[..., None], Callable[..., Tensor | None] | None], ...]
+    ] = (
         (_move, None),
         (_review_kinks, _kinks_are_due),
         (_propose, None),
@@ -280,12 +283,4 @@ class Loop:
         (_leave_saddles_and_corners, _minimum_is_doubtful),
         (_record, None),
     )
-
-
-class _Step(NamedTuple):
-    run: Callable[[Loop], None]
-    is_due: Callable[[Loop], Tensor | None] | None  # for a rare one: the items that need it
-
-
-_STEPS = [_Step(*step) for step in Loop.STEPS]
-_PROPOSAL = 2  # its position
+    _PROPOSAL = _STEPS.index((_propose, None))

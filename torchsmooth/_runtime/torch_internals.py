@@ -6,6 +6,7 @@ over. The others fall back to doing nothing.
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,12 +17,18 @@ Operation = Any
 Arguments = Any
 Keywords = Any
 
+_DYNAMO = "torch._dynamo"  # importing it takes a second, and without it nothing is being compiled
+
 
 def dispatch_mode(handler: Callable[..., Any]) -> Any:
     """A context in which each ATen call goes to `handler(operation, args, kwargs)`."""
     from torch.utils._python_dispatch import TorchDispatchMode
 
     class Mode(TorchDispatchMode):
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:
+            return _DYNAMO in sys.modules
+
         def __torch_dispatch__(
             self, operation: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
@@ -117,9 +124,27 @@ def inside_transform() -> bool:
 
 
 def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`torch.compiler.disable`, without importing the compiler until the first call."""
-    lazily = getattr(torch, "_disable_dynamo", torch.compiler.disable)
-    return functools.wraps(function)(lazily(function))
+    """`torch.compiler.disable`, without importing the compiler."""
+    disabled = getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (disabled if _DYNAMO in sys.modules else function)(*args, **kwargs)
+
+    return call
+
+
+def run_backward(outputs: Any, weights: Any, sources: Any, create_graph: bool) -> Any:
+    """`torch.autograd.grad` on tuples, which keeps the graph and allows unused sources.
+
+    It leaves out the check of the weights' shapes, which imports SymPy, and compiled autograd.
+    """
+    engine = getattr(torch.autograd.graph, "_engine_run_backward", None)
+    compiled = sys.modules.get(f"{_DYNAMO}.compiled_autograd")
+    with getattr(compiled, "_disable", contextlib.nullcontext)():
+        if engine is None:
+            return torch.autograd.grad(outputs, sources, weights, True, create_graph, True, True)
+        return engine(outputs, weights, True, create_graph, sources, True, accumulate_grad=False)
 
 
 def weight_norm_kernels() -> list[Callable[..., Any]]:

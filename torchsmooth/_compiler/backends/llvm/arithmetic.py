@@ -45,7 +45,7 @@ class Arithmetic(abc.ABC):
         """The name of a value that has no arguments."""
 
     def _fuse(self, nodes: Iterable[Expr], outputs: Iterable[Scalar]) -> None:
-        """Choose `fused`. LLVM's own choice, and so an item's last bits, would vary with `lanes`."""
+        """Choose `fused`. LLVM's choice, and so an item's last bits, would vary with `lanes`."""
         nodes = [node for node in nodes if node not in self.names]
         uses = collections.Counter([*outputs, *(arg for node in nodes for arg in node.args)])
         self.fused = set()

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ...._capture.function import CapturedFunction
+from ...._runtime.pull_backs import vjp
 from .density import Survey
 from .plain import declared
 
@@ -56,7 +57,7 @@ def check_elementwise(log_density: CapturedFunction, z: Tensor, y: Tensor) -> No
     weights = (groups * uneven).repeat(len(points), 1)
     rows = points.repeat_interleave(len(groups), 0)
     with torch.no_grad():
-        slopes = torch.func.vjp(lambda z: log_density(z, y[None])[:, 0], rows)[1](weights)[0]
+        slopes = vjp(lambda z: log_density(z, y[None])[:, 0], rows)[1](weights)[0]
     crossed = (weights == 0) & (slopes != 0) & slopes.isfinite()
     if crossed.any():
         raise ValueError(
