@@ -14,10 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from .._runtime import torch_internals
+from .._runtime.small import is_finite
 from . import faults, numbers, probes
 from .adapter import Adapter
 from .module_state import ModuleState, Rebinding
-from .recorder import Capture, Recorder, identical
+from .recorder import Capture, Recorder, detached_copy, identical
 
 _MOST_PLAIN_WEIGHTS = 256
 _FLEETING = 3  # changes of numbers that no tensor can stand in for
@@ -170,7 +171,7 @@ class CapturedFunction:
             example = (probe, *self.example[1:])
             with contextlib.suppress(ValueError):  # if it is no matter of the point, it comes again
                 recording = self._record(example)
-                if recording.output.is_meta or recording.output.isfinite().all():
+                if recording.output.is_meta or is_finite(recording.output):
                     self.example = example
                     return recording
         return self._record(self.example)
@@ -199,15 +200,18 @@ class CapturedFunction:
         rewind: Sequence[Rebinding] = (),
         replacements: dict[int, Tensor] | None = None,
     ) -> _Recording:
-        arguments = [x.detach().clone() for x in example]
+        arguments = [detached_copy(x) for x in example]
         recorder = Recorder(arguments, replacements or {}, self._lifted)
         # Always in one grad mode, which shows on the tape of a function that switches it.
         with self._state.preserved(rewind) as rebindings, torch_internals.all_gradients_enabled():
             try:
                 with recorder:
-                    output = _to_tensor(self.function(*arguments), arguments[0])
+                    output = self.function(*arguments)
+                if type(output) is not Tensor or output.dtype is not recorder.dtype:
+                    with recorder:
+                        output = _to_tensor(output, arguments[0])
                 ending = recorder.describe(output)
-                output = recorder.adapt(output).detach().clone()
+                output = detached_copy(recorder.adapt(output))
                 if not all(map(identical, arguments, example)):
                     raise RuntimeError(faults.OVERWRITES)
             except Exception as error:

@@ -29,7 +29,7 @@ class Capture(NamedTuple):
 
     def was_written(self) -> bool:
         changed = torch_internals.version(self.used) != self.version
-        return changed or not identical(self.used.detach(), self.before)
+        return changed or not identical(self.used, self.before)
 
 
 class Recorder(Adapter):
@@ -54,7 +54,26 @@ class Recorder(Adapter):
         self._slots = {id(tensor): (i,) for i, tensor in enumerate(arguments)}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kind, kwargs = role(func), kwargs or {}
+        if kwargs or self.needs_adapter or not _is_ordinary(func):
+            return self._record(func, types, args, kwargs or {})
+        # The same in fewer steps, for the usual call: on known tensors and floats.
+        slots = self._slots
+        shown = [slots.get(id(x)) or type(x) is float for x in args]
+        if False in shown:
+            return self._record(func, types, args, {})
+        if True in shown:
+            self.numbers += [x for x in args if type(x) is float]
+        self.tape.append((func, None, *shown))
+        self.custom_backward |= torch_internals.inside_custom_function()
+        result = func(*args)
+        if type(result) is not Tensor or result.dtype is not self.dtype:
+            return self._noted(self._in_own_dtype(result, func, types, args, {}))
+        if id(result) not in slots:
+            self._take_slot(result)
+        return result
+
+    def _record(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        kind = role(func)
         if self.lifted and (call := lifting(self.lifted, func, args, kwargs)):
             with self:
                 return call()
@@ -70,13 +89,17 @@ class Recorder(Adapter):
             checks = torch_internals.is_distribution_check(func)
             self.needs_adapter = checks or substitute(func, args) is not None
         if self.needs_adapter:
-            result = super().__torch_function__(func, types, args, kwargs)
-        else:
-            result = func(*args, **kwargs)
-            if isinstance(result, Tensor) and self.cast(result) is not result:
-                self.needs_adapter = True
-                # A new tensor is made again, since rounding to another dtype has lost digits.
-                result = super().__torch_function__(func, types, args, kwargs)
+            return self._noted(super().__torch_function__(func, types, args, kwargs))
+        return self._noted(self._in_own_dtype(func(*args, **kwargs), func, types, args, kwargs))
+
+    def _in_own_dtype(self, result: Any, *call: Any) -> Any:
+        if isinstance(result, Tensor) and self.cast(result) is not result:
+            self.needs_adapter = True
+            # A new tensor is made again, since rounding to another dtype has lost digits.
+            return super().__torch_function__(*call)
+        return result
+
+    def _noted(self, result: Any) -> Any:
         for part in result if isinstance(result, tuple | list) else (result,):
             if isinstance(part, Tensor) and id(part) not in self._slots:
                 self._take_slot(part)
@@ -107,12 +130,14 @@ class Recorder(Adapter):
 
     def _capture(self, tensor: Tensor) -> Hashable:
         self._take_slot(tensor)
-        with torch.enable_grad():  # one copy serves the whole run, so that writes to it are seen
-            used = self.adapt(tensor)
+        used = tensor  # one copy serves the whole run, so that writes to it are seen
+        if self.replacements or tensor.dtype is not self.dtype or tensor.is_inference():
+            with torch.enable_grad():
+                used = self.adapt(tensor)
         if used is not tensor:
             self.replacements[id(tensor)], self.needs_adapter = used, True
             self._slots[id(used)] = self._slots[id(tensor)]
-        before = used.detach().clone()
+        before = detached_copy(used)
         self.captures.append(Capture(tensor, used, before, torch_internals.version(used)))
         if tensor.is_floating_point() or tensor.is_meta:
             return "captured", tensor.shape
@@ -124,9 +149,19 @@ def is_product(func: Any) -> bool:
     return getattr(func, "__name__", "").strip("_").startswith(_PRODUCTS)
 
 
+@functools.lru_cache(maxsize=2048)
+def _is_ordinary(func: Any) -> bool:
+    return not (is_special(func) or is_product(func))
+
+
+def detached_copy(tensor: Tensor) -> Tensor:
+    return (tensor.detach() if tensor.requires_grad else tensor).clone()
+
+
 def identical(a: Tensor, b: Tensor) -> bool:
     """Equality, with NaN equal to NaN."""
     if a.is_meta or b.is_meta:
         return a.shape == b.shape
-    a, b = a.to_dense(), b.to_dense()
+    if a.layout is not torch.strided or b.layout is not torch.strided:
+        a, b = a.to_dense(), b.to_dense()
     return torch.equal(a, b) or (a.shape == b.shape and torch.allclose(a, b, 0, 0, equal_nan=True))

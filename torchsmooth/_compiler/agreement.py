@@ -6,6 +6,8 @@ from math import isfinite
 import torch
 from torch import Tensor
 
+from .._runtime.small import numbers
+from .._runtime.torch_internals import is_symbolic_zero
 from .expression import LoweringError, array
 from .trace import Program, trace
 
@@ -67,4 +69,8 @@ def agrees(
 
 def _numbers(parts: Sequence[Tensor]) -> list[float]:
     """A row's few numbers are compared fastest as they are, and this runs on every call."""
-    return [number for part in parts for number in part.detach().clone().flatten().tolist()]
+    return [number for part in parts for number in numbers(_stored(part))]
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    return tensor.clone() if is_symbolic_zero(tensor) else tensor

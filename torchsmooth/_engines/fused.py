@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sized
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from .._compiler.backend import Binding, Kernel
 from .._compiler.loops import Loops
 from .._compiler.procedure import Procedure
 from .._cost.term import Curvature
+from .._runtime.small import by_value
 from .._solvers.quadratic import Minimiser
 from . import sweeps
 from .compiled import CompiledEvaluator
@@ -152,32 +153,36 @@ class FusedEngine(Engine):
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        problem, size = self.problem, self.problem.shape[2]
-        prior, process = (_largest(root) for root in (problem.prior_root, problem.process_root))
-        pattern = tuple(
-            tuple(
-                i == j
-                or (j < i and (problem.learned_correlation or prior[i][j] + process[i][j] != 0))
-                for j in range(size)
-            )
-            for i in range(size)
-        )
+        problem = self.problem
+        prior, process = (by_value(_form, x) for x in (problem.prior_root, problem.process_root))
         varying = [name for name in _OFTEN_SHARED if getattr(problem, name).shape[:2] != (1, 1)]
-        skewed = sum(map(sum, pattern)) > size and (
-            _is_skewed(problem.prior_root) or _is_skewed(problem.process_root)
+        return _layout_of(
+            prior, process, problem.learned_correlation, problem.constrained, *varying
         )
-        return Layout(pattern, frozenset([*_BY_ITEM, *varying]), problem.constrained, skewed)
 
 
-def _largest(root: Tensor) -> list[list[float]]:
-    """The largest size of each entry, over all items and rows."""
-    if root.numel() == root.shape[-1] ** 2:
-        return [[abs(entry) for entry in row] for row in root.tolist()[0][0]]
-    return root.abs().amax((0, 1)).tolist()
+class _Form(NamedTuple):
+    """That of a root, over all items and rows."""
+
+    filled: tuple[tuple[bool, ...], ...]
+    skewed: bool
 
 
-def _is_skewed(root: Tensor) -> bool:
-    if root.numel() == root.shape[-1] ** 2:  # plain Python is faster for one small matrix
-        rows = _largest(root)
-        return any(row[j] > _SKEWED * rows[j][j] for i, row in enumerate(rows) for j in range(i))
-    return bool((root.abs() > _SKEWED * torch.diagonal(root, 0, -2, -1).unsqueeze(-2)).any())
+def _form(root: Tensor) -> _Form:
+    size = root.abs()
+    skewed = (size > _SKEWED * torch.diagonal(root, 0, -2, -1).unsqueeze(-2)).any()
+    return _Form(tuple(map(tuple, (size.amax((0, 1)) != 0).tolist())), bool(skewed))
+
+
+@functools.lru_cache(maxsize=256)
+def _layout_of(
+    prior: _Form, process: _Form, may_fill: bool, constrained: bool, *varying: str
+) -> Layout:
+    pattern = tuple(
+        tuple(
+            i == j or (j < i and (may_fill or prior.filled[i][j] or x)) for j, x in enumerate(row)
+        )
+        for i, row in enumerate(process.filled)
+    )
+    skewed = prior.skewed or process.skewed
+    return Layout(pattern, frozenset([*_BY_ITEM, *varying]), constrained, skewed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -45,10 +46,14 @@ class Step:
         self._point = point
         self.change, self.costate = torch.empty_like(point.costate), torch.empty_like(point.costate)
         self.duals = tuple(map(torch.empty_like, point.duals))
-        self.summary = point.x.new_zeros(len(point.x), 1, 4) if summary is None else summary.clone()
-        self.decrease, self.floor, self.rounding, self.violation = self.summary.view(-1, 4).unbind(
-            1
+        self.summary = (
+            point.x.new_zeros(point.x.shape[0], 1, 4) if summary is None else summary.clone()
         )
+
+    decrease = functools.cached_property(lambda self: self.summary[:, 0, 0])
+    floor = functools.cached_property(lambda self: self.summary[:, 0, 1])
+    rounding = functools.cached_property(lambda self: self.summary[:, 0, 2])
+    violation = functools.cached_property(lambda self: self.summary[:, 0, 3])
 
     def blank(self) -> Step:
         """A new step with this one's summary."""

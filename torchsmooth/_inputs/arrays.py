@@ -159,7 +159,9 @@ def _warn_of_long_integers(name: str, rounded: np.ndarray) -> None:
 
 def move(name: str, value: Tensor, like: Tensor, portable: bool) -> Tensor:
     """`value` in the dtype of `like`. Only a `portable` one may come from another device."""
-    if value.device != like.device and not portable:
+    if value.device == like.device:
+        return value if value.dtype is like.dtype else value.to(like.dtype)
+    if not portable:
         raise ValueError(f"{name}: expected it on y's device, {like.device}, got {value.device}")
     return value.to(like.dtype).to(like.device)
 

@@ -125,7 +125,7 @@ def _read_measurements(y: Data, home: torch.device) -> Tensor:
         raise ValueError(
             f"y: expected shape (..., T, m) with T and m at least 1, got {tuple(values.shape)}"
         )
-    return values.to(dtype).to(device)
+    return values if values is y and values.dtype is dtype else values.to(dtype).to(device)
 
 
 def _read_lengths(

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .._runtime.small import is_finite
+
 
 def check_finite(name: str, value: Tensor) -> None:
-    if (value - value).any():  # NaN for NaN and for inf, in two operations
+    if not is_finite(value):
         raise ValueError(f"{name}: expected finite values, got {preview(value)}")
 
 

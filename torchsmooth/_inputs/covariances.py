@@ -1,7 +1,5 @@
 """Check covariances that are given as numbers, vectors or matrices, and take their roots."""
 
-from collections.abc import Hashable
-
 import torch
 from torch import Tensor
 
@@ -11,27 +9,12 @@ from .checks import check_finite, preview
 
 _SINGLE = torch.finfo(torch.float32).eps  # a float64 matrix may have been computed in float32
 _DEFINITE = "a positive definite covariance (for an exact value use a small variance)"
-_SMALL, _MOST_ROOTS = 16, 256
-_roots: dict[Hashable, Tensor] = {}
 
 
 def constant_root(name: str, value: Tensor, size: int, definite: bool = False) -> Tensor:
-    """Check one number, vector or matrix, and return `check_values`' root, which is read-only.
-
-    Most calls bring the covariances of the call before, so small ones are remembered by value.
-    """
-    key = None
-    if value.is_cpu and size <= _SMALL and not torch.is_inference_mode_enabled():
-        key = value.dtype, value.shape, size, definite, *value.detach().flatten().tolist()
-        if (known := _roots.get(key)) is not None:
-            return known
+    """Check one number, vector or matrix, and return `check_values`' root."""
     check_finite(name, value)
-    root = check_values(name, spread(name, value.detach()[None, None], size), definite)
-    if key is not None:
-        if len(_roots) >= _MOST_ROOTS:
-            _roots.clear()
-        _roots[key] = root
-    return root
+    return check_values(name, spread(name, value.detach()[None, None], size), definite)
 
 
 def spread(name: str, values: Tensor, size: int) -> Tensor:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
-from .._capture.probes import near
 from .._runtime.warning import warn
 from .arrays import as_tensor
 from .parts import ModelParts, ObservationNoise
@@ -26,6 +25,7 @@ CovarianceSource = CapturedFunction | Constant
 class ModelFunctions(NamedTuple):
     """The parts of a model, each of which has run once."""
 
+    state: Tensor  # (d,): a typical one
     dynamics: CapturedFunction
     observation: CapturedFunction
     process_noise: CovarianceSource
@@ -43,14 +43,16 @@ class ModelFunctions(NamedTuple):
         return [x for x in noises if isinstance(x, CapturedFunction)]
 
 
-def capture_functions(parts: ModelParts, state: Tensor, row: Tensor | None) -> ModelFunctions:
-    """Run each part once, near a `state` (d,) and on a `row` (p,) of any inputs."""
-    probe = near(state)
+def capture_functions(
+    parts: ModelParts, state: Tensor, probe: Tensor, row: Tensor | None
+) -> ModelFunctions:
+    """Run each part once: at `probe` (d,) or else at `state`, and on a `row` (p,) of any inputs."""
     dynamics = _capture(parts, "dynamics", row, state, probe=probe)
     observation = _capture(parts, "observation", row, state, probe=probe)
     check_output(dynamics, len(state), "the size of prior_mean")
     noise = parts.observation_noise
     functions = ModelFunctions(
+        state,
         dynamics,
         observation,
         _covariance(parts, "process_noise", row),

@@ -10,7 +10,7 @@ from .._solvers.linalg import identity
 from .arrays import Data, as_tensor, move
 from .batch import Batch, flatten_batch
 from .checks import check_finite
-from .covariances import check_values, spread
+from .covariances import spread
 from .noise_values import Covariance
 
 PriorArgument = tuple[Data, Data] | Distribution | None
@@ -45,7 +45,7 @@ class CallPrior(NamedTuple):
         overflowed = broken if broken.any() else None
         if overflowed is not None:
             values[broken] = identity(values) if self.is_matrix else 1
-        return Covariance(values, check_values("prior", values, False), True, overflowed)
+        return Covariance.of("prior", values, True, overflowed)
 
 
 def read_prior(prior: PriorArgument, size: int) -> CallPrior | None:

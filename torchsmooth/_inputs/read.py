@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
+from .._capture.probes import near
 from .._cost import gaussian
 from .._cost.links import Prior, Transition
 from .._cost.manifold import Manifold
@@ -13,11 +14,10 @@ from .._cost.observation import Observation
 from .._cost.problem import Problem
 from .._cost.terms import Terms
 from .._runtime import memory
-from .._solvers.linalg import diagonal
+from .._runtime.small import by_value
 from .arrays import Data, move
 from .batch import Batch, flatten_batch, read_batch, read_trajectory
 from .checks import check_finite, within
-from .covariances import as_matrices
 from .digits import needs_float64
 from .functions import ModelFunctions, capture_functions, check_output
 from .noise_values import evaluate_covariance
@@ -46,7 +46,7 @@ def read_call(
 ) -> Call:
     """The arguments are those of `smooth`; `home` is the device for a `y` that is no tensor."""
     batch = read_batch(y, inputs, lengths, home)
-    dtype, own = batch.y.dtype, read_prior(prior, torch.atleast_1d(parts.prior_mean).shape[-1])
+    dtype, own = batch.y.dtype, read_prior(prior, (parts.prior_mean.shape or (1,))[-1])
     prior_mean = _prior_mean(parts, batch, own)
     functions = _capture(parts, prior_mean, batch)
     check_output(functions.observation, batch.y.shape[2], _columns(batch, functions.observation))
@@ -79,7 +79,8 @@ def _prior_mean(parts: ModelParts, batch: Batch, own: CallPrior | None) -> Tenso
         mean = move("prior_mean", parts.prior_mean, batch.y, "prior_mean" in parts.portable)
         if mean.ndim < 2:
             check_finite("prior_mean", mean)
-        flat = flatten_batch("prior_mean", torch.atleast_1d(mean), batch.shape, 1)
+            return mean.reshape(1, 1, -1).clone(memory_format=torch.contiguous_format)
+        flat = flatten_batch("prior_mean", mean, batch.shape, 1)
     else:
         flat = own.means(batch)
     return flat.unsqueeze(1).clone(memory_format=torch.contiguous_format)
@@ -87,14 +88,14 @@ def _prior_mean(parts: ModelParts, batch: Batch, own: CallPrior | None) -> Tenso
 
 def _capture(parts: ModelParts, prior_mean: Tensor, batch: Batch) -> ModelFunctions:
     row = None if batch.inputs is None else typical_row(batch.inputs, batch.lengths)
-    return capture_functions(parts, _typical_state(prior_mean), row)
+    first = prior_mean if prior_mean.shape[0] == 1 else prior_mean[:1]
+    return capture_functions(parts, *by_value(_typical_states, first), row)
 
 
-def _typical_state(prior_mean: Tensor) -> Tensor:
-    """(d,), also for an empty batch, or one whose first item has diverged."""
-    if not len(prior_mean):
-        return prior_mean.new_zeros(prior_mean.shape[2])
-    return prior_mean.detach()[0, 0].nan_to_num(0.0, 0.0, 0.0)
+def _typical_states(prior_mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The prior mean (d,) and a point `near` it, also if there is no item or it has diverged."""
+    state = prior_mean.sum((0, 1)).nan_to_num(0.0, 0.0, 0.0)
+    return state, near(state)
 
 
 def _columns(batch: Batch, observation: CapturedFunction) -> str:
@@ -118,7 +119,8 @@ def _assemble(
     y, size, columns = batch.y, prior_mean.shape[2], batch.y.shape[2]
     states = Manifold(size, within("state_angles", parts.state_angles, size))
     seen = Manifold(columns, within("observation_angles", parts.observation_angles, columns))
-    batch = batch._replace(inputs=fill_unused(batch, _typical_state(prior_mean), functions))
+    if batch.inputs is not None:
+        batch = batch._replace(inputs=fill_unused(batch, functions))
     if own is None:
         prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
     else:
@@ -142,11 +144,11 @@ def _assemble(
         y.new_zeros(1, 1, 0) if batch.inputs is None else batch.inputs,
         batch.lengths,
         prior_mean,
-        as_matrices(prior.values),
+        prior.values,
         prior.root,
-        as_matrices(process.values),
+        process.values,
         process.root,
         numbers.contiguous(),
-        constrained=not (diagonal(prior.root).all() and diagonal(process.root).all()),
-        learned_correlation=any(cov.learned and cov.values.ndim == 4 for cov in (prior, process)),
+        constrained=not (prior.is_regular and process.is_regular),
+        learned_correlation=any(cov.learned and cov.has_matrices for cov in (prior, process)),
     )

@@ -27,7 +27,7 @@ def typical_row(inputs: Tensor, lengths: Tensor) -> Tensor:
     return torch.where(usable.any(0), flat.gather(0, last)[0], 1)
 
 
-def fill_unused(batch: Batch, state: Tensor, functions: ModelFunctions) -> Tensor | None:
+def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
     """Refuse a NaN that reaches a term of the cost, and replace one that only a missing y meets.
 
     The second kind would otherwise spoil the derivatives of the other components in its row.
@@ -36,7 +36,7 @@ def fill_unused(batch: Batch, state: Tensor, functions: ModelFunctions) -> Tenso
     if inputs is None or not (holes := inputs.isnan()).any():
         return inputs
     filled = torch.where(holes, typical_row(inputs, batch.lengths), inputs)
-    moving, observed = batch.moving(), batch.observed()
+    moving, observed, state = batch.moving(), batch.observed(), functions.state
     users = [
         (functions.dynamics, [state[None]], moving),
         (functions.process_noise, [], moving),

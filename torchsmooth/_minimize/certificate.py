@@ -75,12 +75,17 @@ def is_harmless(iterate: Iterate) -> Tensor:
     return iterate.step.decrease.abs() <= _HARMLESS
 
 
-def precision(iterate: Iterate, dtype: torch.dtype) -> Verdict:
+def rounding_of_states(iterate: Iterate, dtype: torch.dtype) -> Verdict:
     """Whether rounding the states to `dtype` moves the rows by under half a standard deviation."""
-    engine, floor = iterate.engine, iterate.step.floor
-    eps, own_eps = torch.finfo(dtype).eps, torch.finfo(floor.dtype).eps
-    value, limit = floor * (eps / own_eps) ** 2, engine.problem.lengths[:, 0].to(floor.dtype) / 8
-    if eps > own_eps:
+    value = iterate.step.floor * (torch.finfo(dtype).eps / iterate.stepper.eps) ** 2
+    return Verdict(~(8 * value > iterate.rows), value, iterate.rows / 8)
+
+
+def precision(iterate: Iterate, dtype: torch.dtype) -> Verdict:
+    """`rounding_of_states`, with a closer look if the solve had more digits than `dtype`."""
+    engine, floor, eps = iterate.engine, iterate.step.floor, torch.finfo(dtype).eps
+    value, limit = rounding_of_states(iterate, dtype).value, iterate.rows.to(floor.dtype) / 8
+    if eps > iterate.stepper.eps:
         # The solve had digits to spare, so only the answer is rounded. That harms nothing as long
         # as the measurements cannot tell, however small the process noise is.
         for items, part in engine.parts((value > limit) & (floor <= limit)):

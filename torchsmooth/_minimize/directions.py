@@ -86,7 +86,7 @@ class Hybrid(Direction):
     leaves_saddles = True
 
     def __init__(self, registers: Registers) -> None:
-        self._fast_below, self._indefinite = next(registers.reals), next(registers.flags)
+        self._fast_below, self._indefinite = registers.new("real"), registers.new("flag")
 
     def propose(self, iterate: Iterate, mask: Tensor) -> Proposal:
         stepper, cost, moved = iterate.stepper, iterate.cost, iterate.number > 0

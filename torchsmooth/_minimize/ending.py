@@ -62,6 +62,13 @@ class Ending(NamedTuple):
         return self.failing(Status.NON_FINITE, gauge, Verdict(~mask, value, value))
 
 
+def is_plain(iterate: Iterate, dtype: torch.dtype) -> Tensor:
+    """(B,): the converged items that are surely right as they are, also in `dtype`."""
+    fits = iterate.cost.abs() <= torch.finfo(dtype).max
+    held = certificate.rounding_of_states(iterate, dtype).passed
+    return (iterate.status == Status.CONVERGED) & fits & held & ~iterate.hardened
+
+
 def ending_of(iterate: Iterate, dtype: torch.dtype, finds_map: bool) -> Ending:
     """The loop's own statuses, and `PRECISION` where an answer in `dtype` would be too coarse."""
     status, cost = iterate.status.contiguous(), iterate.cost

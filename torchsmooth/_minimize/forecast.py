@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._engines.engine import Engine
+from .._runtime.small import is_finite
 
 _LONG = 8  # rows
 
@@ -17,6 +18,8 @@ def without_forecast(engine: Engine) -> Engine:
     """The engine for the problem cut short, or the same one if there is nothing to cut."""
     problem = engine.problem
     lengths, steps = problem.lengths, problem.y.shape[1]
+    if is_finite(problem.y[:, -1]):  # as is usual
+        return engine
     final = problem.y.gather(1, (lengths - 1).unsqueeze(-1).expand(-1, 1, problem.y.shape[2]))
     if not final.isnan().all(-1).any() or engine.is_linear():
         return engine

@@ -1,60 +1,83 @@
 """The state of a solve, and the values by which directions and searches ask for a change of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._compiler.procedure import Kind
 from .._engines.engine import Engine
 from .._engines.point import Point, Step
 from .._engines.stepper import Stepper
 
+_DECLARED: dict[Kind, int] = {"real": 0, "flag": 0, "count": 0}  # by `Iterate`
 
-class Registers(NamedTuple):
+
+class Registers:
     """Hands out the variables (B,) of a solve, which start at zero and are changed in place.
 
     A compiled procedure and Python can take turns on a solve because all its state lies in these.
+    `column(kind, i)` gives the i-th of a kind; the first ones are those of `Iterate`.
     """
 
-    reals: Iterator[Tensor]
-    flags: Iterator[Tensor]
-    counts: Iterator[Tensor]
+    def __init__(self, column: Callable[[Kind, int], Tensor]) -> None:
+        self.column, self._taken = column, dict(_DECLARED)
+
+    def new(self, kind: Kind) -> Tensor:
+        self._taken[kind] += 1
+        return self.column(kind, self._taken[kind] - 1)
+
+
+class _Register:
+    """An attribute of `Iterate`. It is fetched on first use, since Python sees few of them."""
+
+    def __init__(self, kind: Kind) -> None:
+        self._kind, self._position = kind, _DECLARED[kind]
+        _DECLARED[kind] += 1
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, iterate: "Iterate", owner: type) -> Tensor:
+        found = vars(iterate)[self._name] = iterate.registers.column(self._kind, self._position)
+        return found
 
 
 class Iterate:
     """Where each item stands, in tensors (B,). Only `Loop` writes to them, or moves the point."""
 
+    tolerance = _Register("real")
+    limit = _Register("count")  # of `number`
+    rows = _Register("count")  # that are no padding
+    constrained = _Register("flag")  # whether the item has a constraint of its own
+
+    cost = _Register("real")
+    status = _Register("count")
+    active = _Register("flag")  # whether it is running, and being worked on now
+    number = _Register("count")  # of its moves, rejected ones too
+    iterations = _Register("count")  # that count for it
+
+    is_newton = _Register("flag")  # whether the step in hand has the exact Hessian, undamped
+    damping = _Register("real")  # of that step
+
+    step_size = _Register("real")  # of the last move; 0 if that was rejected
+    predicted = _Register("real")  # by that move's step
+    used_damping = _Register("real")  # in that step
+    stuck = _Register("flag")  # whether nothing is left to try after it
+
+    seen_rounding = _Register("real")  # a change of cost that turned out to be hidden
+    last_tested = _Register("real")  # the predicted decrease at the last test of convergence
+    looked_indefinite = _Register("flag")  # whether a stationary point seemed to be no minimum
+    at_saddle = _Register("flag")  # whether it has done so again just now
+    at_corner = _Register("flag")  # whether it has converged just now, but perhaps on a kink
+    provisional = _Register("flag")  # whether its kinks are rounded too widely to certify it
+    hardened = _Register("flag")  # whether `engine` treats negligible variances as zero
+    examined_floor = _Register("real")  # `Step.floor` when those were last looked for
+    is_plain = _Register("flag")  # whether it has converged, with nothing to put back or report
+
     def __init__(self, stepper: Stepper, registers: Registers) -> None:
-        reals, flags, counts = registers
-        self.stepper = stepper
-
-        self.tolerance = next(reals)
-        self.limit = next(counts)  # of `number`
-        self.rows = next(counts)  # that are no padding
-        self.constrained = next(flags)  # whether the item has a constraint of its own
-
-        self.cost = next(reals)
-        self.status = next(counts)
-        self.active = next(flags)  # whether it is running, and being worked on now
-        self.number = next(counts)  # of its moves, rejected ones too
-        self.iterations = next(counts)  # that count for it
-
-        self.is_newton = next(flags)  # whether the step in hand has the exact Hessian, undamped
-        self.damping = next(reals)  # of that step
-
-        self.step_size = next(reals)  # of the last move; 0 if that was rejected
-        self.predicted, self.used_damping = next(reals), next(reals)  # of that move's step
-        self.stuck = next(flags)  # whether nothing is left to try after it
-
-        self.seen_rounding = next(reals)  # a change of cost that turned out to be hidden
-        self.last_tested = next(reals)  # the predicted decrease at the last test of convergence
-        self.looked_indefinite = next(flags)  # whether a stationary point seemed to be no minimum
-        self.at_saddle = next(flags)  # whether it has done so again just now
-        self.at_corner = next(flags)  # whether it has converged just now, but perhaps on a kink
-        self.provisional = next(flags)  # whether its kinks are rounded too widely to certify it
-        self.hardened = next(flags)  # whether `engine` treats negligible variances as zero
-        self.examined_floor = next(reals)  # `Step.floor` when those were last looked for
+        self.stepper, self.registers = stepper, registers
 
     @property
     def step(self) -> Step:

@@ -33,7 +33,7 @@ class Loop:
 
     def __init__(self, stepper: Stepper, registers: Registers, method: Method, log: Tensor) -> None:
         self.iterate, self.log = Iterate(stepper, registers), log
-        self.until, self.parked = next(registers.counts), next(registers.counts)
+        self.until, self.parked = registers.new("count"), registers.new("count")
         self.direction, self._search = method.direction(registers), method.search(registers)
         self.kinks = Kinks(method.first_round) if method.first_round else None
 

@@ -13,13 +13,14 @@ from .._engines.engine import Engine
 from .._engines.point import Point
 from .._engines.staged_stepper import StagedStepper, Traits
 from .._engines.stepper import Stepper
+from .ending import is_plain
 from .history import Log
 from .iterate import Registers
 from .loop import Loop
 from .methods import Method
 from .status import Status
 
-_BANKS: dict[Kind, int] = {"real": 11, "flag": 11, "count": 8}  # the most registers of each kind
+_BANKS: dict[Kind, int] = {"real": 11, "flag": 12, "count": 8}  # the most registers of each kind
 _FIRST_LOG = 2**20  # numbers; it grows when it is full
 
 Routine = Callable[..., None]  # of a `Loop` and options, written as `staged` describes
@@ -31,13 +32,13 @@ class Runner:
     def __init__(
         self, engine: Engine, x: Tensor, method: Method, tolerance: float = 0.0, limit: int = 0
     ) -> None:
-        x, count, problem = x.contiguous(), len(x), engine.problem
+        x, count, problem = x.contiguous(), x.shape[0], engine.problem
         dtypes = x.dtype, torch.bool, torch.int64
-        self._banks = {
+        self._banks = banks = {
             kind: x.new_zeros(count, size, dtype=dtype)
             for (kind, size), dtype in zip(_BANKS.items(), dtypes, strict=True)
         }
-        registers = Registers(*(iter(bank.unbind(1)) for bank in self._banks.values()))
+        registers = Registers(lambda kind, position: banks[kind].select(1, position))
         log = x.new_zeros(count, 1 + min(limit, max(1, _FIRST_LOG // (4 * count + 1))), 4)
         self.loop = Loop(Stepper(engine, Point(x, torch.zeros_like(x))), registers, method, log)
         self.iterate = it = self.loop.iterate
@@ -49,18 +50,26 @@ class Runner:
         if problem.constrained:
             it.constrained.copy_(problem.constrained_items)
 
-    def run(self, moves: int | None = None) -> None:
-        """Go on until each item has stopped, or has made so many moves in all."""
+    def run(self, moves: int | None = None, answer: torch.dtype | None = None) -> bool:
+        """Go on until each item has stopped, or has made so many moves in all.
+
+        Given the dtype of the `answer`, it returns True if it can tell that every item `is_plain`.
+        """
         loop, moves = self.loop, self._limit if moves is None else moves
         while self._moves < moves and (self._moves < 0 or self.is_running()):
             if self._moves == loop.log.shape[1] - 1:
                 loop.log = torch.cat([loop.log, torch.zeros_like(loop.log)], 1)
-            routine = Loop.start if self._moves < 0 else Loop.go_on
-            self._moves = min(moves, loop.log.shape[1] - 1)
+            is_first, self._moves = self._moves < 0, min(moves, loop.log.shape[1] - 1)
             loop.until.fill_(self._moves)
-            while self.execute(routine) and loop.parked.any():
+            while True:
+                may_have_parked = self.execute(_iterate, is_first, answer)
+                if answer is not None and self.iterate.is_plain.all():
+                    return True
+                if not (may_have_parked and loop.parked.any()):
+                    break
                 loop.resume()
-                routine = Loop.go_on
+                is_first = False
+        return False
 
     def is_running(self) -> bool:
         return bool((self.iterate.status == Status.RUNNING).any())
@@ -81,15 +90,19 @@ class Runner:
         return True
 
 
+def _iterate(loop: Loop, is_first: bool, answer: torch.dtype | None) -> None:
+    (loop.start if is_first else loop.go_on)()
+    if answer is not None:
+        loop.iterate.is_plain.copy_(is_plain(loop.iterate, answer))
+
+
 @functools.lru_cache(maxsize=256)
 def _record(
     routine: Routine, options: tuple[Hashable, ...], method: Method, traits: Traits
 ) -> StagedStepper:
     stepper = StagedStepper(traits)
 
-    def bank(kind: Kind) -> Any:
-        return (staged(stepper.procedure, Place(kind, i, kind)) for i in range(_BANKS[kind]))
-
+    registers = Registers(lambda kind, i: staged(stepper.procedure, Place(kind, i, kind)))
     log = staged(stepper.procedure, Place("log"))
-    routine(Loop(cast("Stepper", stepper), Registers(*map(bank, _BANKS)), method, log), *options)
+    routine(Loop(cast("Stepper", stepper), registers, method, log), *options)
     return stepper

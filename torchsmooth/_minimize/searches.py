@@ -35,7 +35,7 @@ class LineSearch(Search):
     """Backtrack until the merit falls by a share of what was predicted."""
 
     def __init__(self, registers: Registers) -> None:
-        self._tiny_steps = next(registers.counts)
+        self._tiny_steps = registers.new("count")
 
     def decide(self, iterate: Iterate) -> Decision:
         active, decrease, rounding = iterate.active, iterate.step.decrease, iterate.rounding
@@ -121,7 +121,7 @@ class TrustRegion(Search):
     first_damping = 100.0
 
     def __init__(self, registers: Registers) -> None:
-        self._growth = next(registers.reals)  # of the damping at the next rejection, if above 2
+        self._growth = registers.new("real")  # of the damping at the next rejection, if above 2
 
     def decide(self, iterate: Iterate) -> Decision:
         active, step, rounding = iterate.active, iterate.step, iterate.rounding

@@ -22,8 +22,8 @@ class ShiftedNewton(Direction):
     leaves_saddles = True
 
     def __init__(self, registers: Registers) -> None:
-        self._fast_below = next(registers.reals)
-        self._curved = next(registers.flags)  # whether the last step was not Gauss-Newton's
+        self._fast_below = registers.new("real")
+        self._curved = registers.new("flag")  # whether the last step was not Gauss-Newton's
         self._stiffness: Tensor | None = None  # (B, d); NaN until an item needs it
 
     @staticmethod

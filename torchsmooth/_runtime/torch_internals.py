@@ -57,7 +57,8 @@ def is_distribution_check(function: Any) -> bool:
 def uncompiled(function: Any) -> Any:
     """The module inside a `torch.compile` wrapper, which would hide its signature and its calls."""
     if isinstance(function, torch.nn.Module):
-        return dict(function.named_children()).get("_orig_mod", function)
+        inner = function._modules.get("_orig_mod") if "_orig_mod" in function._modules else None
+        return function if inner is None else inner
     return getattr(function, "_torchdynamo_orig_callable", function)
 
 
@@ -89,9 +90,14 @@ def is_symbolic(value: object) -> bool:
     return type(value).__name__ in ("Proxy", "FakeTensor", "FunctionalTensor")
 
 
-@contextlib.contextmanager
-def all_gradients_enabled() -> Iterator[None]:
+def all_gradients_enabled() -> contextlib.AbstractContextManager[None]:
     """Both reverse and forward mode, as `inside_custom_function` needs."""
+    usual = torch.is_grad_enabled() and _is_forward_mode_enabled()
+    return contextlib.nullcontext() if usual else _enabling_all_gradients()
+
+
+@contextlib.contextmanager
+def _enabling_all_gradients() -> Iterator[None]:
     forward = getattr(torch.autograd.forward_ad, "_set_fwd_grad_enabled", contextlib.nullcontext)
     with torch.enable_grad(), forward(True):
         yield
@@ -99,7 +105,10 @@ def all_gradients_enabled() -> Iterator[None]:
 
 def inside_custom_function() -> bool:
     """Whether the `forward` of an `autograd.Function` is running: it turns forward mode off."""
-    return not getattr(torch._C, "_is_fwd_grad_enabled", bool)()
+    return not _is_forward_mode_enabled()
+
+
+_is_forward_mode_enabled = getattr(torch._C, "_is_fwd_grad_enabled", bool)
 
 
 @contextlib.contextmanager

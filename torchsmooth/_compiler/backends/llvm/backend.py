@@ -1,5 +1,6 @@
 """The `Backend` for CPUs."""
 
+import math
 from collections.abc import Sequence, Sized
 
 import numpy as np
@@ -14,6 +15,8 @@ from ...trace import Program
 from . import polynomials
 from .kernel import LlvmKernel
 from .scheduler import Scheduler
+
+_HUGE = 2**19  # doubles
 
 
 class LlvmBackend:
@@ -45,5 +48,7 @@ class LlvmBackend:
         return items.numpy().nonzero()[0]
 
     def empty(self, *shape: int) -> Tensor:
+        if math.prod(shape) < _HUGE:
+            return torch.empty(shape, dtype=self.dtype, device="cpu")
         # NumPy asks for huge pages, which are several times faster to fill for the first time.
         return torch.from_numpy(np.empty(shape))
