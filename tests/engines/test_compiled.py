@@ -131,12 +131,14 @@ def test_compiled_derivatives_with_another_solver(solver):
 def test_only_a_small_state_is_fused(size, fused, monkeypatch):
     used = set()
     for kind in (FusedEngine, TensorEngine):
+        name = "run_procedure" if kind is FusedEngine else "propose"
+        method = getattr(kind, name)
 
-        def spy(engine, *arguments, propose=kind.propose):
+        def spy(engine, *arguments, propose=method):
             used.add((type(engine), type(engine.evaluate).__name__))
             return propose(engine, *arguments)
 
-        monkeypatch.setattr(kind, "propose", spy)
+        monkeypatch.setattr(kind, name, spy)
     model = walk(dynamics=lambda x: x + 0.1 * x.roll(1) * x.roll(-1), prior_mean=torch.zeros(size))
     check(model, randn(4, size))
     compiled = FusedEngine if fused else TensorEngine

@@ -58,10 +58,13 @@ class Backend(Hashable, Protocol):
         """`arrays` are the names of all that the procedure and its kernels may use."""
 
     def bind(self, tensor: Tensor) -> Binding:
-        """An array (B or 1, T or 1, ...) or (B or 1,), contiguous past those axes."""
+        """An array (B or 1, T or 1, ...) or (B or 1,) that is contiguous or `arranged`."""
 
     def select(self, items: Tensor | int) -> Sized:
-        """The items where a mask (B,) is true, or all of so many."""
+        """The items where a mask (B,) is true, or all of so many. It may count others too."""
 
     def empty(self, *shape: int) -> Tensor:
-        """A large array for a kernel to fill."""
+        """A large array (B, ...) for a kernel to fill, as if `arranged`."""
+
+    def arranged(self, tensor: Tensor) -> Tensor:
+        """An array (B, ...) in the order of memory that suits kernels; a copy if need be."""

@@ -7,7 +7,7 @@ arrays, for their broadcasting and matrix products alone: no data is ever in one
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,7 +23,7 @@ LIBRARY_CALLS = (
     *("asinh", "acosh", "atanh", "exp", "expm1", "log", "log1p", "pow", "hypot", "fmod"),
     *("erf", "erfc", "lgamma"),
 )
-TRUTHS = ("lt", "le", "eq", "not", "and", "or")
+TRUTHS = ("lt", "le", "eq", "not", "and", "or", "signbit")
 
 _FOLD: dict[str, Callable[..., Any]] = {
     "add": lambda a, b: a + b,
@@ -38,6 +38,7 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "trunc": np.trunc,
     "rint": np.rint,
     "copysign": math.copysign,
+    "signbit": np.signbit,
     "fma": lambda a, b, c: a * b + c,
     "lt": lambda a, b: a < b,
     "le": lambda a, b: a <= b,
@@ -137,15 +138,16 @@ def is_nan(a: Array) -> Array:
     return apply("not", apply("eq", a, a))
 
 
-def needed(roots: Iterable[Scalar]) -> list[Expr]:
-    """The expressions that `roots` depend on, arguments first."""
+def needed(roots: Iterable[Scalar], known: Container[Expr] = ()) -> list[Expr]:
+    """The expressions that `roots` depend on, arguments first, without those of `known` ones."""
     found: set[Expr] = set()
     pending = list(roots)
     while pending:
         scalar = pending.pop()
         if type(scalar) is Expr and scalar not in found:
             found.add(scalar)
-            pending.extend(scalar.args)
+            if scalar not in known:
+                pending.extend(scalar.args)
     return sorted(found, key=lambda node: node.index)
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .expression import Array, Expr, Graph, Scalar, array, maximum, needed
+from .expression import TRUTHS, Array, Expr, Graph, Scalar, apply, array, maximum, needed
 
 
 class Pass:
@@ -14,9 +16,7 @@ class Pass:
         self.graph, self.index, self.backward = graph, index, backward
         self.carried: dict[Expr, tuple[float, Scalar]] = {}  # variable: (first value, next value)
         self.stores: list[tuple[str, int, Scalar]] = []  # array, column, value
-        self.totals: list[
-            tuple[str, int, Scalar]
-        ] = []  # the same, written once, after the last row
+        self.totals: list[tuple[str, int, Scalar]] = []  # the same, for after the last row
         self.kept: dict[Expr, Expr] = {}  # what a later pass reads: the value here
 
     def carry(self, shape: tuple[int, ...] = (), first: float = 0.0) -> Array:
@@ -66,6 +66,36 @@ class Pass:
         carried = (value for _, value in self.carried.values())
         return [*(entry[2] for entry in self.stores + self.totals), *self.kept.values(), *carried]
 
+    def stores_by_time(
+        self, body: list[Expr]
+    ) -> tuple[dict[Expr, list[tuple[str, int]]], list[tuple[str, int, Scalar]]]:
+        """Where each value can go as soon as it is known, and the stores that must come last.
+
+        The first frees registers. An array that is updated in place has to be read in full first.
+        """
+        read = {node.label[0] for node in body if node.op in ("load", "previous")}
+        early: dict[Expr, list[tuple[str, int]]] = {}
+        late = []
+        for name, column, value in self.stores:
+            if name in read or type(value) is not Expr:
+                late.append((name, column, value))
+            else:
+                early.setdefault(value, []).append((name, column))
+        return early, late
+
+
+class Schedule(NamedTuple):
+    """What a kernel has to compute. Each list has arguments before the expressions that use them.
+
+    `settled` values differ between row 0 and the others, as the roots of the prior and the process
+    noise do, but not among those. They are worked out twice for each item, and then looked up.
+    """
+
+    bodies: list[list[Expr]]  # of the passes, without the arguments of settled values
+    settled: list[Expr]
+    prologue: list[Expr]  # what those need beside `Loops.first`
+    arrays: list[str]  # that are read or written
+
 
 class Loops:
     """A kernel under construction. Its arrays are named, and hold the back end's numbers."""
@@ -74,6 +104,8 @@ class Loops:
         self.graph = Graph()
         self.passes: list[Pass] = []
         self.row = self.graph.node("row")
+        self.first = apply("eq", self.row, 0.0)
+        self._schedule: Schedule | None = None
 
     def add_pass(self, backward: bool = False) -> Pass:
         self.passes.append(Pass(self.graph, len(self.passes), backward))
@@ -91,8 +123,35 @@ class Loops:
         """An array that is the same for all items and rows."""
         return self.graph.leaves("shared", name, shape)[()]
 
-    def schedule(self) -> list[list[Expr]]:
-        """What each pass has to compute. Drops the variables and kept values that nobody reads."""
+    def schedule(self) -> Schedule:
+        """Finish the kernel. This drops the variables and kept values that nobody reads."""
+        if self._schedule is None:
+            twofold = self._twofold()
+            bodies = self._bodies(twofold)
+            settled = list({node: None for body in bodies for node in body if node in twofold})
+            prologue = [x for x in needed(settled, {self.first}) if x is not self.first]
+            nodes = (node for body in (prologue, *bodies) for node in body)
+            read = [x.label[0] for x in nodes if x.op in ("load", "previous", "own", "shared")]
+            written = [entry[0] for one in self.passes for entry in one.stores + one.totals]
+            self._schedule = Schedule(
+                bodies, settled, prologue, list(dict.fromkeys(read + written))
+            )
+        return self._schedule
+
+    def _twofold(self) -> set[Expr]:
+        """The numbers that depend on whether this is row 0, and on nothing else of the row."""
+        varying: set[Expr] = set()
+        twofold = {self.first}
+        for node in self.graph.nodes.values():
+            if node is self.first or node.op in ("own", "shared"):
+                continue
+            if not node.args or not varying.isdisjoint(node.args):
+                varying.add(node)
+            elif not twofold.isdisjoint(node.args):
+                twofold.add(node)
+        return {node for node in twofold if node.op not in TRUTHS}
+
+    def _bodies(self, known: set[Expr]) -> list[list[Expr]]:
         bodies: list[list[Expr]] = []
         read_later: set[Expr] = set()
         for one in reversed(self.passes):
@@ -100,7 +159,7 @@ class Loops:
             roots = [*(entry[2] for entry in one.stores + one.totals), *one.kept.values()]
             live: dict[Expr, tuple[float, Scalar]] = {}
             while True:
-                body = needed([*roots, *(value for _, value in live.values())])
+                body = needed([*roots, *(value for _, value in live.values())], known)
                 reached = {node: one.carried[node] for node in body if node.op == "carry"}
                 if len(reached) == len(live):
                     break

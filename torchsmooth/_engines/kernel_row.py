@@ -38,7 +38,7 @@ class KernelRow:
         self.size, self._terms, self._traced = self.space.tangent_size, terms, traced
         self._dtype = traced.store.backend.dtype
         self.eps = torch.finfo(self._dtype).eps
-        self.first = apply("eq", self.loops.row, 0.0)
+        self.first = self.loops.first
         self.live = apply("lt", self.loops.row, self.loops.own("lengths"))
         prior, process = self._root("prior_root"), self._root("process_root")
         self.L, self.reciprocals, zero = (

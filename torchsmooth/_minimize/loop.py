@@ -36,6 +36,7 @@ class Loop:
         self.until, self.parked = registers.new("count"), registers.new("count")
         self.direction, self._search = method.direction(registers), method.search(registers)
         self.kinks = Kinks(method.first_round) if method.first_round else None
+        self._has_tested = False  # since saddles and corners were last looked for
 
     def begin(self) -> None:
         """Activate the items whose cost is finite."""
@@ -72,9 +73,16 @@ class Loop:
                 self._do(position)
             it.active &= it.number < self.until
 
+    def go_once(self) -> None:
+        """One iteration of all running items, without looking at whether any is left."""
+        self.iterate.active.copy_(self.iterate.status == Status.RUNNING)
+        for position in range(len(self._STEPS)):
+            self._do(position)
+
     def resume(self) -> None:
         """Finish the iterations of the parked items. Not for a procedure."""
         self.iterate.active.fill_(False)
+        self._has_tested = True
         for position in range(int(self.parked[self.parked > 0].min()) - 1, len(self._STEPS)):
             self.iterate.active |= self.parked == position + 1
             self._do(position)
@@ -145,7 +153,7 @@ class Loop:
         """Stop the items that have converged or failed, given a fresh step for each active one."""
         it, finds_map = self.iterate, self.direction.finds_map
         for _ in when(it.active & ~certificate.is_far(it)):
-            tested = certificate.candidates(it, finds_map)
+            tested, self._has_tested = certificate.candidates(it, finds_map), True
             rechecked = tested & ~it.is_newton & finds_map
             # Near a solution any step's costate is the right weight for the curvature.
             it.stepper.propose(rechecked, "newton", weights="step")
@@ -268,8 +276,9 @@ class Loop:
     def _rounding_is_audible(self) -> Tensor:
         return negligible.suspects(self.iterate)
 
-    def _minimum_is_doubtful(self) -> Tensor:
-        return self.iterate.active & (self.iterate.at_saddle | self.iterate.at_corner)
+    def _minimum_is_doubtful(self) -> Tensor | None:
+        it, has_tested, self._has_tested = self.iterate, self._has_tested, False
+        return it.active & (it.at_saddle | it.at_corner) if has_tested else None
 
     # Each step, and for a rare one what gives the items that need it.
     _STEPS: ClassVar[

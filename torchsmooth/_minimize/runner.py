@@ -43,6 +43,7 @@ class Runner:
         self.loop = Loop(Stepper(engine, Point(x, torch.zeros_like(x))), registers, method, log)
         self.iterate = it = self.loop.iterate
         self._method, self._limit, self._moves = method, limit, -1
+        self._running: bool | None = None  # whether any item is, once that has been read
         it.rows.copy_(problem.lengths[:, 0])
         if tolerance or limit:
             it.tolerance.fill_(tolerance)
@@ -59,7 +60,11 @@ class Runner:
         while self._moves < moves and (self._moves < 0 or self.is_running()):
             if self._moves == loop.log.shape[1] - 1:
                 loop.log = torch.cat([loop.log, torch.zeros_like(loop.log)], 1)
-            is_first, self._moves = self._moves < 0, min(moves, loop.log.shape[1] - 1)
+            done, self._moves, self._running = self._moves, min(moves, loop.log.shape[1] - 1), None
+            if 0 <= done == self._moves - 1 and not self._is_staged():
+                loop.go_once()
+                continue
+            is_first = done < 0
             loop.until.fill_(self._moves)
             while True:
                 may_have_parked = self.execute(_iterate, is_first, answer)
@@ -72,7 +77,9 @@ class Runner:
         return False
 
     def is_running(self) -> bool:
-        return bool((self.iterate.status == Status.RUNNING).any())
+        if self._running is None:
+            self._running = bool((self.iterate.status == Status.RUNNING).any())
+        return self._running
 
     def log(self) -> Log:
         """The iterations so far. It reads the iterate, so it lasts only until the next `run`."""
@@ -82,12 +89,16 @@ class Runner:
     def execute(self, routine: Routine, *options: Hashable) -> bool:
         """Do `routine(loop, *options)`. Returns whether that was compiled, and may have parked."""
         stepper = self.iterate.stepper
-        if not (stepper.engine.runs_procedures and self._method.direction.can_be_staged(stepper)):
+        if not self._is_staged():
             routine(self.loop, *options)
             return False
         record = _record(routine, options, self._method, Traits.of(stepper))
         record.run(stepper, {**cast("Any", self._banks), "log": self.loop.log})
         return True
+
+    def _is_staged(self) -> bool:
+        stepper = self.iterate.stepper
+        return stepper.engine.runs_procedures and self._method.direction.can_be_staged(stepper)
 
 
 def _iterate(loop: Loop, is_first: bool, answer: torch.dtype | None) -> None:

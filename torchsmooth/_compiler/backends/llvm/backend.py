@@ -52,3 +52,6 @@ class LlvmBackend:
             return torch.empty(shape, dtype=self.dtype, device="cpu")
         # NumPy asks for huge pages, which are several times faster to fill for the first time.
         return torch.from_numpy(np.empty(shape))
+
+    def arranged(self, tensor: Tensor) -> Tensor:
+        return tensor.contiguous()

@@ -4,10 +4,8 @@ The kernel's table holds the number of rows, an address, item stride and row str
 and then the list of items.
 """
 
-from typing import Any
-
 from ...expression import Expr, needed
-from ...loops import Loops, Pass
+from ...loops import Loops, Pass, Schedule
 from . import polynomials
 from .arithmetic import LIKELY, Arithmetic
 from .machine_code import ENTRY
@@ -21,22 +19,21 @@ class Writer(Arithmetic):
     def __init__(self, loops: Loops, lanes: int) -> None:
         super().__init__(lanes)
         self.block_start = 0
-        bodies = loops.schedule()
+        schedule = loops.schedule()
         self.slots = {later: i for i, later in enumerate(x for p in loops.passes for x in p.kept)}
-        self.work = 1 + sum(map(polynomials.work, bodies))
-        nodes = [node for body in bodies for node in body]
-        used = [node.label[0] for node in nodes if node.op in ("load", "previous", "own", "shared")]
-        written = [entry[0] for one in loops.passes for entry in one.stores + one.totals]
-        self.arrays = list(dict.fromkeys(used + written))
-        self._prologue(nodes)
-        for one, body in zip(loops.passes, bodies, strict=True):
+        self.work = 1 + sum(map(polynomials.work, schedule.bodies))
+        self.arrays = schedule.arrays
+        self.settled: dict[Expr, int] = {}
+        self._prologue(schedule, loops.first)
+        for one, body in zip(loops.passes, schedule.bodies, strict=True):
             self._pass(one, body)
         self._epilogue(len(loops.passes))
         self.text = "\n".join([*sorted(self.declarations), *self.lines])
 
-    def _prologue(self, nodes: list[Expr]) -> None:
+    def _prologue(self, schedule: Schedule, first: Expr) -> None:
+        nodes = [node for body in (schedule.prologue, *schedule.bodies) for node in body]
         self.lines += [f"define void @{ENTRY}(ptr %table, ptr %scratch, i64 %begin, i64 %end) {{"]
-        self.lines += ["entry:"]
+        self.lines += ["entry:", f"%settled = alloca {self.real}, i64 {2 * len(schedule.settled)}"]
         self.steps, items = self._word(0), self._offset("%table", 1 + 3 * len(self.arrays), "i64")
         self.layout = {
             name: (self._word(1 + 3 * i, "ptr"), self._word(2 + 3 * i), self._word(3 + 3 * i))
@@ -58,7 +55,26 @@ class Writer(Arithmetic):
         }
         self._compute_once(nodes, "own")
         self.invariant = dict(self.names)
+        self._settle(schedule, first)
         self.lines += ["br label %before0"]
+
+    def _settle(self, schedule: Schedule, first: Expr) -> None:
+        """Fill the table: with the values for later rows, and then with those for row 0."""
+        for which, is_first in enumerate((0.0, 1.0) if schedule.settled else ()):
+            self.names = self.invariant | {first: self._truth(is_first)}
+            for node in schedule.prologue:
+                self._name(node)
+            for i, node in enumerate(schedule.settled, which * len(schedule.settled)):
+                slot = self._offset("%settled", i, self.real)
+                self.lines.append(f"store {self.real} {self._real(node)}, ptr {slot}")
+        self.settled = {node: i for i, node in enumerate(schedule.settled)}
+
+    def _name(self, node: Expr) -> str:
+        if node not in self.settled:
+            return super()._name(node)
+        # Read at each use, it is an operand in memory, and takes no register.
+        slot = self._offset(self.table, self.settled[node], self.real)
+        return self._emit(f"load {self.real}, ptr {slot}")
 
     def _compute_once(self, nodes: list[Expr], leaves: str) -> None:
         """All that depends on these leaves alone, and on what is known already."""
@@ -77,10 +93,10 @@ class Writer(Arithmetic):
     def _pass(self, one: Pass, body: list[Expr]) -> None:
         n = one.index
         self.names = dict(self.invariant)
-        expanded = [
-            polynomials.POLYNOMIALS[x.op](*x.args) for x in body if x.op in polynomials.POLYNOMIALS
-        ]
-        self._fuse(needed([*body, *expanded]), one.outputs())
+        self.names |= dict.fromkeys(self.settled, "")
+        own = [x for x in body if x.op in polynomials.POLYNOMIALS and x not in self.names]
+        expanded = [polynomials.POLYNOMIALS[x.op](*x.args) for x in own]
+        self._fuse(needed([*body, *expanded], self.names), one.outputs())
         self.lines += [f"before{n}:", f"br label %loop{n}", f"loop{n}:"]
         self.lines += [f"%count{n} = phi i64 [0, %before{n}], [%counted{n}, %latch{n}]"]
         phis = {}
@@ -95,11 +111,10 @@ class Writer(Arithmetic):
             "%scratch", self._emit(f"mul i64 {self.row}, {len(self.slots)}"), self.real
         )
         later_of = {value: later for later, value in one.kept.items()}
-        read = {node.label[0] for node in body if node.op in ("load", "previous")}
-        early: dict[Any, list[tuple[str, int]]] = {}  # stored at once, to free the register
-        for name, column, value in one.stores:
-            if name not in read and type(value) is Expr:
-                early.setdefault(value, []).append((name, column))
+        is_first = self._emit(f"icmp eq i64 {self.row}, 0")
+        start = self._emit(f"select i1 {is_first}, i64 {len(self.settled)}, i64 0")
+        self.table = self._offset("%settled", start, self.real)
+        early, late = one.stores_by_time(body)
         for node in body:
             self._limit_block()
             if node.args and node not in self.names and node not in self.fused:
@@ -112,8 +127,6 @@ class Writer(Arithmetic):
         for variable, (first, value) in one.carried.items():
             choices = f"[{self._real(first)}, %before{n}], [{self._real(value)}, %latch{n}]"
             self.lines[phis[variable]] += f"phi {self.real} {choices}"
-        # An array that is updated in place is written only after all of it has been read.
-        late = [entry for entry in one.stores if entry[0] in read or type(entry[2]) is not Expr]
         stores = [(name, column, self._real(value)) for name, column, value in late]
         totals = [(name, column, self._real(value)) for name, column, value in one.totals]
         for name, column, value in stores:
