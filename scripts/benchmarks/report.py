@@ -44,7 +44,7 @@ def machine(bench: Bench, section: str, peers: tuple[str, ...]) -> str:
         command += f" --device {bench.device}"
     if bench.device.type == "cuda":
         hardware = f"{torch.cuda.get_device_name(bench.device)}; {hardware}"
-    versions = ", ".join(f"{x} {version(x)}" for x in ("torchsmooth", "torch", "numba", *peers))
+    versions = ", ".join(f"{x} {version(x)}" for x in ("torchsmooth", "torch", "llvmlite", *peers))
     system = f"{platform.system()}, Python {platform.python_version()}"
     return f"<sub>`{command}`. {hardware}. {system}, {versions}.</sub>"
 

@@ -2,17 +2,16 @@
 
 import hashlib
 import os
-import subprocess
-import sys
 
 import pytest
 import torch
 
 import torchsmooth as ts
-from tests.compiler.test_machine_code import ROOT, load
+from tests.compiler.test_machine_code import load
 from tests.support import WALK_MEAN, WALK_Y, close, walk
 from torchsmooth._compiler.backends.llvm import machine_code
-from torchsmooth._solvers import numba_build, sequential
+from torchsmooth._solvers import sequential
+from torchsmooth._solvers.loops import build
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX files and modes")
 HEADER = "define void @kernel(ptr %table, ptr %scratch, i64 %begin, i64 %end)"
@@ -128,11 +127,11 @@ def test_cached_code_whose_symbol_has_gone_is_rebuilt(cache):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_without_numba_the_parallel_solver_stands_in(cache, monkeypatch, caplog, dtype):
-    def broken(name, size):
-        raise ImportError("Numba needs another NumPy")
+def test_without_llvm_the_parallel_solver_stands_in(cache, monkeypatch, caplog, dtype):
+    def broken(*arguments):
+        raise ImportError("llvmlite needs another libc")
 
-    monkeypatch.setattr(numba_build, "sequential_ir", broken)
+    monkeypatch.setattr(build, "optimised_ir", broken)
     monkeypatch.setattr(sequential, "_kernel", sequential._kernel.__wrapped__)
     y = torch.tensor(WALK_Y, dtype=dtype, requires_grad=True)
     result = ts.smooth(walk(), y, solver="sequential", compile=False)
@@ -140,41 +139,4 @@ def test_without_numba_the_parallel_solver_stands_in(cache, monkeypatch, caplog,
     close(result.mean, WALK_MEAN, 1e-6, dtype=dtype)
     close(13 * result.cov, [5, 6, 8], 1e-5, dtype=dtype)
     close(13 * torch.autograd.grad(result.mean[0], y)[0], [5, 2, 1], 1e-5, dtype=dtype)
-    assert "Numba needs another NumPy" in caplog.text
-
-
-SOLVE = """
-import sys, torch, torchsmooth as ts
-from tests.support import WALK_Y, walk
-start = torch.zeros(1, dtype=torch.float64)
-result = ts.smooth(walk(), WALK_Y, init=start, solver="sequential", compile=False)
-print(*result.mean.flatten().tolist())
-assert "numba" not in sys.modules
-"""
-
-
-def test_numbas_settings_reach_neither_this_run_nor_a_later_one(cache):
-    clean = {**os.environ, "PYTHONPATH": str(ROOT)}
-    settings = {"OPT": "0", "DISABLE_JIT": "1", "BOUNDSCHECK": "1", "DEBUGINFO": "1"}
-    settings |= {"CPU_NAME": "no such processor", "DUMP_LLVM": "1"}
-    for environment in (clean | {f"NUMBA_{key}": x for key, x in settings.items()}, clean):
-        command = [sys.executable, "-c", SOLVE]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True)
-        assert (done.returncode, done.stderr) == (0, "")
-        close(WALK_MEAN, [float(word) for word in done.stdout.split()])
-        assert len(list(cache.iterdir())) == 1
-
-
-@pytest.mark.parametrize("source", ["file", "attribute"])
-def test_other_sources_of_settings_are_left_alone(tmp_path, monkeypatch, source):
-    import numba
-
-    if source == "file":
-        monkeypatch.chdir(tmp_path)
-        (tmp_path / ".numba_config.yaml").write_text("opt: '0'")
-    else:
-        monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
-    before = dict(vars(numba.config))
-    monkeypatch.setattr(numba_build, "_in_child_process", lambda name, size: "from a child")
-    assert numba_build.sequential_ir("solve", 1) == "from a child"
-    assert vars(numba.config) == before
+    assert "llvmlite needs another libc" in caplog.text

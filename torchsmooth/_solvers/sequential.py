@@ -1,4 +1,4 @@
-"""The CPU solver: Numba loops over time, specialised to the state size, in float64.
+"""The CPU solver: compiled loops over time, in float64.
 
 Where machine code cannot be had, the parallel solver gives the same answers in its place.
 """
@@ -6,39 +6,57 @@ Where machine code cannot be had, the parallel solver gives the same answers in 
 import functools
 import logging
 import struct
-from importlib import metadata
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._compiler.backends.llvm import machine_code, threads
-from . import numba_build, parallel
+from . import parallel
+from .blocks import Blocks, CompactQuadratic, Matrices
+from .linalg import diagonal
+from .loops import build, kernels
+from .loops.workspace import LARGEST_UNROLLED
 from .quadratic import Chain, Minimiser, Quadratic
 
+_Problem = Quadratic | CompactQuadratic
+_HUGE = 2**19  # doubles; from here on NumPy asks for huge pages, which are far quicker to fill
 
-def solve(problem: Quadratic) -> Minimiser:
-    if (kernel := _kernel("solve", problem.residual.shape[2])) is None:
-        change, costate, definite, _ = parallel.solve(problem.map(_precise))
+
+def solve(problem: _Problem) -> Minimiser:
+    if (kernel := _kernel_for("solve", problem)) is None:
+        change, costate, definite, _ = parallel.solve(_for_parallel(problem))
         return Minimiser(change.to(problem.residual), costate.to(problem.residual), definite)
-    items, steps, size = problem.residual.shape
-    shapes = [(items, steps, size), (items, steps, size), (items,)]
-    change, costate, log_determinant = _run(kernel, problem, shapes)
-    return Minimiser(change, costate, log_determinant.isfinite())
+    shape = problem.residual.shape
+    change, costate, verdict = _run("solve", kernel, problem, [shape, shape, shape[:1]])
+    return Minimiser(change, costate, verdict.isfinite())
 
 
-def chain(problem: Quadratic) -> Chain:
-    if (kernel := _kernel("chain", problem.residual.shape[2])) is None:
-        return Chain(*(x.to(problem.residual) for x in parallel.chain(problem.map(_precise))))
-    blocks = tuple(problem.jacobian.shape)
-    return Chain(*_run(kernel, problem, [*[blocks] * 4, blocks[:1]]))
+def chain(problem: _Problem) -> Chain:
+    if (kernel := _kernel_for("chain", problem)) is None:
+        return Chain(*(x.to(problem.residual) for x in parallel.chain(_for_parallel(problem))))
+    shape = problem.residual.shape
+    return Chain(*_run("chain", kernel, problem, [*[(*shape, shape[2])] * 4, shape[:1], None]))
 
 
-def filter(problem: Quadratic) -> tuple[Tensor, Tensor]:
-    if (kernel := _kernel("filter", problem.residual.shape[2])) is None:
-        mean, cov = parallel.filter(problem.map(_precise))
+def marginals(problem: _Problem, only_variances: bool = False) -> tuple[Tensor, Tensor]:
+    """`Chain.cov` or just its diagonal (B, T, d), and `Chain.log_determinant`."""
+    if (kernel := _kernel_for("chain", problem)) is None:
+        *_, cov, log_determinant = chain(problem)
+        return diagonal(cov) if only_variances else cov, log_determinant
+    shape = problem.residual.shape
+    wanted = [None, shape[:1], shape] if only_variances else [(*shape, shape[2]), shape[:1], None]
+    first, second = _run("chain", kernel, problem, [None, None, None, *wanted])
+    return (second, first) if only_variances else (first, second)
+
+
+def filter(problem: _Problem) -> tuple[Tensor, Tensor]:
+    if (kernel := _kernel_for("filter", problem)) is None:
+        mean, cov = parallel.filter(_for_parallel(problem))
         return mean.to(problem.residual), cov.to(problem.residual)
-    blocks = tuple(problem.jacobian.shape)
-    mean, cov = _run(kernel, problem, [blocks[:3], blocks])
+    shape = problem.residual.shape
+    mean, cov = _run("filter", kernel, problem, [shape, (*shape, shape[2])])
     return mean, cov
 
 
@@ -46,26 +64,53 @@ def _precise(part: Tensor) -> Tensor:
     return part.detach().double()
 
 
+def _for_parallel(problem: _Problem) -> Quadratic:
+    return (problem if isinstance(problem, Quadratic) else problem.dense()).map(_precise)
+
+
 def _run(
-    kernel: machine_code.Entry, problem: Quadratic, shapes: list[tuple[int, ...]]
+    name: str, kernel: machine_code.Entry, problem: _Problem, shapes: list[Any]
 ) -> list[Tensor]:
-    items, steps, size = problem.residual.shape
-    outputs = [problem.residual.new_empty(shape, dtype=torch.float64) for shape in shapes]
-    arrays = [_precise(part).contiguous() for part in problem.arrays()] + outputs
-    words = [items, steps, len(problem.root), *(array.data_ptr() for array in arrays)]
-    table = struct.pack(f"{len(words)}q", *words)
-    scratch = (2 * steps + 8) * size * (size + 1)
-    threads.run(kernel, table, items, 8 * steps * size**3, scratch, keep=arrays)
-    return [output.to(problem.residual.dtype) for output in outputs]
+    """The outputs of these shapes, without those whose shape is None."""
+    F, L, e, W, g = problem.arrays() if isinstance(problem, Quadratic) else problem[:5]
+    items, steps, size = e.shape
+    outputs = [None if shape is None else _empty(e, shape) for shape in shapes]
+    entries: list[Any] = [steps, size, *_entries(F), *_entries(L), *_entries(W)]
+    entries += [_precise(e).contiguous(), _precise(g).contiguous(), *outputs]
+    words = [x.data_ptr() if isinstance(x, Tensor) else x or 0 for x in entries]
+    table, scratch = struct.pack(f"{len(words)}q", *words), kernels.scratch_size(name, steps, size)
+    threads.run(kernel, table, items, 8 * steps * size**3, scratch, keep=entries)
+    return [output.to(e.dtype) for output in outputs if output is not None]
+
+
+def _entries(matrices: Matrices) -> tuple[Tensor, Tensor | None, int]:
+    """What a kernel's table holds for one of F, L and W."""
+    if isinstance(matrices, Blocks):
+        values, index = matrices.values, matrices.index.contiguous()
+        return _precise(values).contiguous(), index, index.shape[1] * (len(index) > 1)
+    return _precise(matrices).contiguous(), None, matrices.shape[1] * (len(matrices) > 1)
+
+
+def _empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if torch.Size(shape).numel() < _HUGE:
+        return like.new_empty(shape, dtype=torch.float64)
+    return torch.from_numpy(np.empty(shape))
+
+
+def _kernel_for(name: str, problem: _Problem) -> machine_code.Entry | None:
+    size = problem.residual.shape[2]
+    return _kernel(name, size if size <= LARGEST_UNROLLED else None)
 
 
 @functools.cache
-def _kernel(name: str, size: int) -> machine_code.Entry | None:
+def _kernel(name: str, size: int | None) -> machine_code.Entry | None:
     """The compiled loops, or None if this process cannot have them."""
     try:
-        description = repr((name, size, metadata.version("numba"), numba_build.SOURCE.read_bytes()))
-        return machine_code.load(description, lambda: numba_build.sequential_ir(name, size))
-    except (machine_code.UnavailableError, metadata.PackageNotFoundError, OSError) as error:
+        description = repr((name, size, build.source_digest()))
+        return machine_code.load(
+            description, lambda: build.optimised_ir(name, size, machine_code.ENTRY)
+        )
+    except (machine_code.UnavailableError, OSError) as error:
         logging.getLogger("torchsmooth").warning(
             "torchsmooth's sequential solver has no machine code for its %s (%s), so the parallel "
             "solver stands in for it.",
