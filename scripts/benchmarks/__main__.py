@@ -13,7 +13,7 @@ from . import report
 from .timing import Bench
 
 SECTIONS = (
-    *("neural", "layers", "paper", "plaza2", "linear"),
+    *("neural", "layers", "paper", "plaza2", "linear", "seasonal"),
     *("gradient", "scaling", "startup", "routes", "convergence"),
 )
 

@@ -52,11 +52,12 @@ def test_every_size_and_structure(size, structure):
     check(problem, problem)
 
 
-def test_the_tiles_of_a_narrower_processor(tmp_path, monkeypatch):
+def test_the_tiles_of_the_other_vector_width(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHSMOOTH_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(build, "host_lanes", lambda: 4)
+    other = 4 if build.host_lanes() == 8 else 8  # LLVM splits vectors that are too wide
+    monkeypatch.setattr(build, "host_lanes", lambda: other)
     monkeypatch.setattr(sequential, "_kernel", functools.cache(sequential._kernel.__wrapped__))
-    for size in (5, 8, 11, 13, 18, 23, 28, 41):
+    for size in (5, 8, 11, 13, 18, 23, 28, 37, 41, 63):
         for structure in ("dense", "sparse", "low rank"):
             check(problem := problem_with(size, structure), problem)
 
@@ -84,3 +85,29 @@ def test_a_flawed_item_is_reported_and_leaves_the_next_alone(size, flaw):
     assert chain.log_determinant[0].isnan()
     assert torch.equal(solution.change[1], expected[0].change[1])
     assert torch.equal(chain.cov[1], expected[1].cov[1])
+
+
+@pytest.mark.parametrize("structure", ["dense", "sparse", "low rank", "faint"])
+@pytest.mark.parametrize("size", [3, 8, 13])
+def test_factors_serve_other_vectors(size, structure):
+    problem = problem_with(size, structure)
+    factors = sequential.Factors(problem)
+    for seed in range(3):
+        e, g = randn(2, *problem.residual.shape, seed=seed)
+        problem = problem._replace(residual=e, gradient=g)
+        found, expected = sequential.solve(problem, factors), parallel.solve(problem)
+        close(found.change, expected.change, 1e-8)
+        close(found.costate, expected.costate, 1e-8)
+        assert factors.usable.tolist() == [size >= 8] * 2
+
+
+@pytest.mark.parametrize("curvature", [1e12, -1e3, torch.nan])
+def test_factors_that_would_cancel_or_that_failed_are_not_reused(curvature):
+    problem = problem_with(9)
+    problem.curvature[0, 2, 0, 0] = curvature
+    factors, expected = sequential.Factors(problem), sequential.solve(problem)
+    for _ in range(2):
+        found = sequential.solve(problem, factors)
+        assert factors.usable.tolist() == [0, 1]
+        assert torch.equal(found.definite, expected.definite)
+        assert torch.equal(found.change[0].nan_to_num(), expected.change[0].nan_to_num())

@@ -13,12 +13,32 @@ from .._compiler.expression import LoweringError
 from .._compiler.row_map import RowMap, apply_with_gradient
 from .._cost.problem import Problem
 from .._cost.term import Question, Share, Term
+from .._cost.terms import Terms
 from .code_store import CodeStore
 from .evaluator import Evaluator
 from .traced import LIMIT, TracedTerms
 
 # What a solve asks. The largest come first, so that a refusal is quick.
 _QUESTIONS: tuple[Question, ...] = ("newton", "gauss_newton", "missed", "cost")
+
+
+def traced_operations(problem: Problem, store: CodeStore) -> int:
+    """The scalar operations of the longest answer, by which the wait for its code can be judged.
+
+    Nothing is compiled. Raises `LoweringError` as making a `CompiledEvaluator` would.
+    """
+    return _trace_all(TracedTerms(problem, store), problem.terms)
+
+
+def _trace_all(traced: TracedTerms, terms: Terms) -> int:
+    most = 0
+    for question in _QUESTIONS:
+        for term in terms:
+            try:
+                most = max(most, len(traced.answer(term, question).program.nodes))
+            except LoweringError as error:
+                raise type(error)(f"in the {term.part} {error}") from error
+    return most
 
 
 class CompiledEvaluator(Evaluator):
@@ -33,7 +53,7 @@ class CompiledEvaluator(Evaluator):
         self.store, self.traced, self._like = store, TracedTerms(problem, store), problem.y
         self._custom_backward = any(function.custom_backward for function in self.terms.functions)
         if store.checked_constants is None:
-            self._trace_all()
+            _trace_all(self.traced, self.terms)
         self._verify()
 
     def is_linear(self) -> bool:
@@ -71,14 +91,6 @@ class CompiledEvaluator(Evaluator):
             return super().__call__(term, question, rows)
         outputs = apply_with_gradient(forward, backward, *arguments)
         return dict(zip(answer.gives, outputs, strict=True))
-
-    def _trace_all(self) -> None:
-        for question in _QUESTIONS:
-            for term in self.terms:
-                try:
-                    self.traced.answer(term, question)
-                except LoweringError as error:
-                    raise type(error)(f"in the {term.part} {error}") from error
 
     def _verify(self) -> None:
         """Values are compared on every call, and derivatives when a captured tensor has changed or

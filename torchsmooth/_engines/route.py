@@ -12,11 +12,12 @@ from .._cost.problem import Problem
 from .._solvers import dense, parallel, sequential
 from .._solvers.quadratic import Solver
 from .code_store import store_for
-from .compiled import CompiledEvaluator
+from .compiled import CompiledEvaluator, traced_operations
 from .engine import Engine
 from .evaluator import Evaluator
 from .fused import FusedEngine
 from .layerwise import LayerwiseEvaluator
+from .linear import LinearEngine, is_linear_gaussian
 from .tensor import TensorEngine
 
 SOLVERS: dict[str, Solver] = {"sequential": sequential, "parallel": parallel, "dense": dense}
@@ -26,6 +27,12 @@ _WORTH_COMPILING = 400  # rows, over all calls with one model
 _WORTH_COMPILING_AGAIN = 50_000  # for code that the next change of a number will throw away
 _ROWS_A_CALL = 40  # what the fixed cost of a call on tensors is worth
 LARGEST_FUSED = 12  # state size; the unrolled sweep grows with its cube
+
+# Beyond either of these, code takes seconds. It is made once the tensor path has spent as much.
+_LARGEST_QUICK, _MOST_QUICK_OPERATIONS = 8, 8_000
+_WORTH_WAITING = 10_000  # rows, up to a state of `_LARGEST_STEADY`
+_LARGEST_STEADY = 20  # from here on the wait outgrows the saving, by the square of the size
+_WAITING_ROWS_A_CALL = 1_000
 
 
 class Route(NamedTuple):
@@ -37,10 +44,16 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
     """The engine for the options of `smooth` with these names."""
     _check_solver(problem, solver)
     count, steps, _ = problem.shape
+    if compile is not True and _shares_matrices(problem, solver):  # code would save nothing
+        engine: Engine = LinearEngine(_widened(problem), Evaluator(problem.terms), sequential)
+        return Route(engine, "tensor path (linear, with shared matrices), sequential solver")
     note = ""
     worth_it = _is_worth_compiling(problem)
     if count and (compile is True or (compile == "auto" and worth_it)):
         try:
+            _check_traceable(problem)
+            if compile is not True:
+                _check_wait(problem)
             return _compiled_route(problem, "sequential" if solver == "auto" else solver)
         except LoweringError as error:
             if compile is True and not isinstance(error, Mismatch):
@@ -57,6 +70,12 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
     return Route(engine, f"tensor path{note}, {solver} solver")
 
 
+def _shares_matrices(problem: Problem, solver: str) -> bool:
+    count, _, size = problem.shape
+    sweeps = solver in ("auto", "sequential") and problem.y.is_cpu
+    return bool(count) and size > LARGEST_FUSED and sweeps and is_linear_gaussian(problem)
+
+
 def _is_worth_compiling(problem: Problem) -> bool:
     """Counts this call towards the work that the model has done."""
     count, steps, _ = problem.shape
@@ -69,8 +88,19 @@ def _is_worth_compiling(problem: Problem) -> bool:
     return problem.y.is_cpu and not changing and store.work_done >= enough
 
 
-def _compiled_route(problem: Problem, solver: str) -> Route:
-    """Raises `LoweringError`, with the reason, if there is none."""
+def _check_wait(problem: Problem) -> None:
+    """Raises `LoweringError` if the code is slow to make, and too little work has been done."""
+    size, store = problem.shape[2], store_for(problem, BACKEND)
+    enough = _WORTH_WAITING * max(size, _LARGEST_STEADY) ** 2 // _LARGEST_STEADY**2
+    if store.work_done >= enough or store.checked_constants is not None:  # or it has code already
+        return
+    if size > _LARGEST_QUICK or traced_operations(problem, store) > _MOST_QUICK_OPERATIONS:
+        store.work_done += max(0, _WAITING_ROWS_A_CALL - problem.shape[0] * problem.shape[1])
+        raise LoweringError(f"that takes seconds, so it waits until {enough:,} rows are solved")
+
+
+def _check_traceable(problem: Problem) -> None:
+    """Raises `LoweringError` for what is plain without a trace."""
     BACKEND.check_device(problem.y.device)
     for function in problem.terms.functions:
         if function.computation.opaque:
@@ -80,6 +110,10 @@ def _compiled_route(problem: Problem, solver: str) -> Route:
             )
         if any(x.layout != torch.strided for x in function.captured):
             raise LoweringError(f"{function.name} uses a sparse tensor")
+
+
+def _compiled_route(problem: Problem, solver: str) -> Route:
+    """Raises `LoweringError`, with the reason, if there is none."""
     store, note = store_for(problem, BACKEND), ""
     has_passed = store.checked_constants is not None
     try:
@@ -90,10 +124,15 @@ def _compiled_route(problem: Problem, solver: str) -> Route:
         evaluate = CompiledEvaluator(problem, store_for(problem, BACKEND, renew=True))
         note = f" (traced again: {error})"
     fused = solver == "sequential" and problem.shape[2] <= LARGEST_FUSED
-    if problem.y.dtype != BACKEND.dtype:
-        problem = problem.map(lambda x: x.to(BACKEND.dtype) if x.is_floating_point() else x)
-    engine = (FusedEngine if fused else TensorEngine)(problem, evaluate, SOLVERS[solver])
+    unfused = LinearEngine if _shares_matrices(problem, solver) else TensorEngine
+    engine = (FusedEngine if fused else unfused)(_widened(problem), evaluate, SOLVERS[solver])
     return Route(engine, f"compiled path{note}, {solver} solver")
+
+
+def _widened(problem: Problem) -> Problem:
+    if problem.y.dtype == BACKEND.dtype:
+        return problem
+    return problem.map(lambda x: x.to(BACKEND.dtype) if x.is_floating_point() else x)
 
 
 def _check_solver(problem: Problem, solver: str) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._cost.manifold import Manifold
-from .._solvers.linalg import times
+from .._solvers.blocks import Matrices, times
 
 
 def moved(space: Manifold, x: Tensor, change: Tensor, step_size: Tensor) -> Tensor:
@@ -23,7 +23,7 @@ def blended(multiplier: Tensor, target: Tensor, step_size: Tensor) -> Tensor:
     return (1 - share) * multiplier + share * target
 
 
-def unexplained(residual: Tensor, root: Tensor, costate: Tensor) -> Tensor:
+def unexplained(residual: Tensor, root: Matrices, costate: Tensor) -> Tensor:
     """e - Q costate, which vanishes at the minimum."""
     return residual - times(root, times(root.mT, costate))
 
@@ -83,7 +83,7 @@ def violation_and_scale(
     previous: Tensor,
     constrained: Tensor,
     whitened: Tensor,
-    jacobian: Tensor,
+    jacobian: Matrices,
     residual: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """How far each constraint is missed (..., d), and the size of the numbers in it."""

@@ -10,14 +10,17 @@ from torch import Tensor
 from .._cost.problem import Problem
 from .._cost.term import Curvature, Question, Term
 from .._cost.terms import Totals
-from .._solvers import conditions
-from .._solvers.linalg import diagonal, inverse_root, symmetric, times
+from .._solvers import blocks, conditions, sequential
+from .._solvers.blocks import CompactQuadratic, Matrices, times
+from .._solvers.linalg import diagonal, inverse_root, symmetric
 from .._solvers.quadratic import Minimiser, Quadratic
 from . import row_formulas
 from .engine import REFINEMENTS, Adjoint, Engine, NewtonModel, mean_diagonal
 from .filtering import windowed_filter
 from .point import Items, Measurement, Point, Step
 from .stepwise_filter import stepwise_filter
+
+Model = Quadratic | CompactQuadratic
 
 
 class TensorEngine(Engine):
@@ -38,7 +41,7 @@ class TensorEngine(Engine):
         for items, part in self.parts(mask):
             own = point.select(items)
             shift = None if damping is None else damping[items]
-            part.fill(into, items, own, *part.expand(own, curvature), shift)
+            part.fill(into, items, own, *part.model(own, curvature), shift)
         return into
 
     def newton_models(self, point: Point, mask: Tensor) -> Iterator[NewtonModel]:
@@ -50,15 +53,16 @@ class TensorEngine(Engine):
         into: Step,
         items: Items,
         point: Point,
-        quadratic: Quadratic,
+        quadratic: Model,
         rounding: Tensor,
         damping: Tensor | None,
     ) -> None:
-        """`propose`, given what `expand` returns; this engine's items are `items` of the step."""
+        """`propose`, given what `model` returns; this engine's items are `items` of the step."""
         if damping is not None:
+            quadratic = quadratic if isinstance(quadratic, Quadratic) else quadratic.dense()
             quadratic = quadratic._replace(curvature=quadratic.curvature.clone())
             diagonal(quadratic.curvature).add_(damping[:, None] * self.problem.live[..., None])
-        solution = self._solve_from(quadratic, point.costate)
+        solution = self._solve_from(quadratic, point.costate, into)
         into.change[items], into.costate[items] = solution.change, solution.costate
         into.summary[items, 0] = self.summarise(quadratic, solution, point.x, rounding)
 
@@ -70,9 +74,8 @@ class TensorEngine(Engine):
             x, space = point.x[items], self.problem.space
             if step is not None and step_size is not None:
                 x = row_formulas.moved(space, x, step.change[items], step_size[items, None])
-            whitened = times(part.whitening, part.residual(x))
-            costate = (step or point).costate[items]
-            by_row = row_formulas.cost(whitened, part.constrained, part.loss(x), costate)
+            (whitened, loss), costate = part.values(x), (step or point).costate[items]
+            by_row = row_formulas.cost(whitened, part.constrained, loss, costate)
             totals[items] = torch.stack(by_row, 1).sum(2)
         return Measurement(*totals.unbind(1))
 
@@ -98,7 +101,7 @@ class TensorEngine(Engine):
 
     def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
         frozen = [
-            (items, part.linearise(point.select(items), curvature)) for items, part in self.parts()
+            (items, part.model(point.select(items), curvature)[0]) for items, part in self.parts()
         ]
 
         def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
@@ -113,8 +116,11 @@ class TensorEngine(Engine):
     def marginals(self, point: Point, curvature: Curvature) -> tuple[Tensor, Tensor]:
         found = []
         for items, part in self.parts():
-            chain = self.solver.chain(part.linearise(point.select(items), curvature))
-            found.append((chain.cov, chain.log_determinant))
+            quadratic = part.linearise(point.select(items), curvature)
+            if self.solver is sequential:  # which can leave out the rest of the chain
+                found.append(sequential.marginals(quadratic))
+            else:
+                found.append(self.solver.chain(quadratic)[3:])
         cov, log_determinant = map(torch.cat, zip(*found, strict=True))
         return cov, log_determinant
 
@@ -140,9 +146,14 @@ class TensorEngine(Engine):
         return self.problem.by_row(*map(inverse_root, roots))
 
     @functools.cached_property
+    def noise(self) -> tuple[Matrices, Matrices]:
+        """`root` and `whitening`, in whichever form is cheapest to multiply by."""
+        return self.root, self.whitening
+
+    @functools.cached_property
     def constrained(self) -> Tensor | None:
         """(B or 1, T, d): the zero columns of L, if there can be any."""
-        return diagonal(self.root) == 0 if self.problem.constrained else None
+        return blocks.diagonal(self.noise[0]) == 0 if self.problem.constrained else None
 
     def ask(self, question: Question, terms: tuple[Term, ...], **given: Tensor) -> Totals:
         return self.problem.ask(question, terms, self.evaluate, **given)
@@ -153,8 +164,13 @@ class TensorEngine(Engine):
     def loss(self, x: Tensor) -> Tensor:
         return self.ask("cost", self.problem.terms.measurements, x=x)["loss"]
 
+    def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """L^-1 e (B, T, d) and `loss`, which the caller may not write to."""
+        return times(self.noise[1], self.residual(x)), self.loss(x)
+
     def plain_costate(self, x: Tensor) -> Tensor:
-        return times(self.whitening.mT, times(self.whitening, self.residual(x))).contiguous()
+        whitening = self.noise[1]
+        return times(whitening.mT, times(whitening, self.residual(x))).contiguous()
 
     def linearise(self, point: Point, curvature: Curvature) -> Quadratic:
         return self.expand(point, curvature)[0]
@@ -176,15 +192,24 @@ class TensorEngine(Engine):
         parts = total["jacobian"], self.root, total["residual"], hessian, total["gradient"]
         return Quadratic(*parts, self.problem.constrained), total["rounding"]
 
+    def model(self, point: Point, curvature: Curvature) -> tuple[Model, Tensor]:
+        """`expand`, in any form that `sweep` takes. It need not be differentiable."""
+        return self.expand(point, curvature)
+
+    def sweep(self, model: Model, step: Step | None = None) -> Minimiser:
+        """The minimiser of one of this engine's models, with the `step` that it is for, if any."""
+        assert isinstance(model, Quadratic)
+        return conditions.solve(self.solver, model)
+
     def summarise(
-        self, quadratic: Quadratic, solution: Minimiser, x: Tensor, rounding: Tensor
+        self, quadratic: Model, solution: Minimiser, x: Tensor, rounding: Tensor
     ) -> Tensor:
         """(B, 4): the columns of `Step.summary`."""
-        constrained, costate = self.constrained, solution.costate
-        whitened, drawn = times(self.whitening, quadratic.residual), times(self.root.mT, costate)
+        constrained, costate, (root, whitening) = self.constrained, solution.costate, self.noise
+        whitened, drawn = times(whitening, quadratic.residual), times(root.mT, costate)
         step = quadratic.gradient, solution.change, costate, drawn
         decrease = row_formulas.decrease(whitened, constrained, *step).sum(1)
-        diagonals = diagonal(self.whitening), diagonal(quadratic.curvature)
+        diagonals = blocks.diagonal(whitening), blocks.diagonal(quadratic.curvature)
         floor = row_formulas.floor(x, constrained, *diagonals, rounding).sum(1)
         hidden = row_formulas.first_order_rounding(
             x, constrained, whitened, costate, rounding[..., 1]
@@ -198,7 +223,7 @@ class TensorEngine(Engine):
         decrease = torch.where(solution.definite, decrease, torch.nan)
         return torch.stack([decrease, floor, floor + hidden.sum(1), violation], 1)
 
-    def _solve_from(self, quadratic: Quadratic, costate: Tensor) -> Minimiser:
+    def _solve_from(self, quadratic: Model, costate: Tensor, step: Step | None = None) -> Minimiser:
         """Solve for the change of the costate, whose right-hand side vanishes at the minimum.
 
         The solver's rounding error then only slows the last steps, and cannot move the answer.
@@ -206,17 +231,17 @@ class TensorEngine(Engine):
         gradient = quadratic.gradient + link_gradient(quadratic.jacobian, costate)
         residual = row_formulas.unexplained(quadratic.residual, quadratic.root, costate)
         shifted = quadratic._replace(gradient=gradient, residual=residual)
-        solution = conditions.solve(self.solver, shifted)
+        solution = self.sweep(shifted, step)
         return solution._replace(costate=costate + solution.costate)
 
-    def _refined(self, quadratic: Quadratic) -> tuple[Tensor, Tensor, Tensor]:
+    def _refined(self, quadratic: Model) -> tuple[Tensor, Tensor, Tensor]:
         """Solve, and then correct the items that miss their optimality conditions.
 
         At a precisely measured row the change is a small difference of large numbers, and the
         gradient to that measurement is the change times a large weight.
         """
         jacobian, _, residual, curvature, gradient = quadratic.arrays()
-        change, costate, definite, _ = self.solver.solve(quadratic)
+        change, costate, definite, _ = self.sweep(quadratic)
         for _ in range(REFINEMENTS):
             slope = gradient + times(curvature, change)
             missed = slope + link_gradient(jacobian, costate)
@@ -251,6 +276,6 @@ class _KeptModel(NewtonModel):
         return mean_diagonal(self._quadratic.curvature, self._part.problem)[mask[self._items]]
 
 
-def link_gradient(jacobian: Tensor, costate: Tensor) -> Tensor:
+def link_gradient(jacobian: Matrices, costate: Tensor) -> Tensor:
     """(B, T, d): the gradient of sum costate . e in the states."""
     return costate - times(jacobian.mT, costate).roll(-1, 1)  # F[0] is zero

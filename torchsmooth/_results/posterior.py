@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._cost.penalty import normal_like
 from .._cost.term import Curvature
+from .._engines.linear import LinearEngine
 from .._inputs.checks import check_count
 from .._runtime import memory
 from .._runtime.modes import full_precision
@@ -64,7 +65,12 @@ class Posterior:
     @_on_demand
     def std(self) -> Tensor:
         """`(..., T, d)`: the standard deviation of each component."""
-        variance = diagonal(self.cov).reshape(self._solution.x.shape)
+        x = self._solution.x
+        if (found := self._variances()) is None:
+            variance = diagonal(self.cov).reshape(x.shape)
+        else:
+            parts = [own.where(g.engine.problem.live[..., None], 1) for g, (own, _) in found]
+            variance = self._join(parts, x.new_ones(x.shape[1:]))
         positive = variance > 0  # the root has no derivative at a state that is known exactly
         return torch.where(positive, torch.where(positive, variance, 1).sqrt(), 0)
 
@@ -84,7 +90,8 @@ class Posterior:
                 return -group.linear_model.cost - log_determinant / 2
             return -group.cost - log_determinant / 2 - group.engine.problem.log_normaliser()
 
-        parts = [of(group, log_determinant) for group, (_, log_determinant) in self._marginals()]
+        found = self._variances() or self._marginals()
+        parts = [of(group, log_determinant) for group, (_, log_determinant) in found]
         return self._join(parts, self._solution.x.new_zeros(()))
 
     @outside_dynamo
@@ -150,6 +157,17 @@ class Posterior:
             return [(group, (chain.cov, chain.log_determinant)) for group, chain in self._chains()]
         return self._for_groups(
             "marginals", lambda g: g.engine.marginals(g.point, self._curvature_of(g))
+        )
+
+    def _variances(self) -> list[tuple[Group, tuple[Tensor, Tensor]]] | None:
+        """`_marginals` with the diagonals alone; None unless that is the cheaper way to them."""
+        if torch.is_grad_enabled() or "marginals" in self._cache or self._has_chains():
+            return None
+        groups = self._solution.groups
+        if not all(isinstance(g.engine, LinearEngine) and not g.linear_model for g in groups):
+            return None
+        return self._for_groups(
+            "variances", lambda g: cast("LinearEngine", g.engine).variances(g.point)
         )
 
     def _chains(self) -> list[tuple[Group, Chain]]:

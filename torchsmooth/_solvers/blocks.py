@@ -56,24 +56,16 @@ class CompactQuadratic(NamedTuple):
     gradient: Tensor
     constrained: bool
 
+    def arrays(self) -> tuple[Matrices, Matrices, Tensor, Matrices, Tensor]:
+        """F, L, e, W and g."""
+        return self[:5]
+
     def dense(self) -> Quadratic:
         """The same with a matrix for each row."""
         items = len(self.residual)
         F, W = (dense(x) for x in (self.jacobian, self.curvature))
         F, W = (x if len(x) == items else x.expand(items, -1, -1, -1) for x in (F, W))
         return Quadratic(F, dense(self.root), self.residual, W, self.gradient, self.constrained)
-
-    def select(self, items: Tensor | slice) -> CompactQuadratic:
-        """The problem of these items. What all share stays shared."""
-
-        def some(matrices: Matrices) -> Matrices:
-            if isinstance(matrices, Blocks):
-                index = matrices.index
-                return matrices if len(index) == 1 else Blocks(matrices.values, index[items])
-            return matrices if len(matrices) == 1 else matrices[items]
-
-        F, L, W = map(some, (self.jacobian, self.root, self.curvature))
-        return CompactQuadratic(F, L, self.residual[items], W, self.gradient[items], self[5])
 
 
 def dense(matrices: Matrices) -> Tensor:

@@ -6,6 +6,7 @@ Where machine code cannot be had, the parallel solver gives the same answers in 
 import functools
 import logging
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,35 @@ from . import parallel
 from .blocks import Blocks, CompactQuadratic, Matrices
 from .linalg import diagonal
 from .loops import build, kernels
-from .loops.workspace import LARGEST_UNROLLED
+from .loops.workspace import LARGEST_UNROLLED, padded
 from .quadratic import Chain, Minimiser, Quadratic
 
 _Problem = Quadratic | CompactQuadratic
 _HUGE = 2**19  # doubles; from here on NumPy asks for huge pages, which are far quicker to fill
 
 
-def solve(problem: _Problem) -> Minimiser:
+class Factors:
+    """Room for the elimination of one problem's matrices, which takes as much as F does."""
+
+    def __init__(self, problem: _Problem) -> None:
+        like = problem.residual
+        memory = _empty(like, (like.numel() * padded(like.shape[2]) + 8,))
+        self.reduced = memory[-memory.data_ptr() // 8 % 8 :]  # no vector straddles cache lines
+        self.usable = like.new_zeros(len(like), dtype=torch.float64)
+
+
+def solve(problem: _Problem, factors: Factors | None = None) -> Minimiser:
+    """All calls with one `factors` must have the same F, L and W.
+
+    Those after the first then take O(d^2) a row, for each item that loses at most half its digits
+    by that. This is for corrections to an earlier solution.
+    """
     if (kernel := _kernel_for("solve", problem)) is None:
         change, costate, definite, _ = parallel.solve(_for_parallel(problem))
         return Minimiser(change.to(problem.residual), costate.to(problem.residual), definite)
     shape = problem.residual.shape
-    change, costate, verdict = _run("solve", kernel, problem, [shape, shape, shape[:1]])
+    kept = [None, None] if factors is None else [factors.reduced, factors.usable]
+    change, costate, verdict = _run("solve", kernel, problem, [shape, shape, shape[:1]], kept)
     return Minimiser(change, costate, verdict.isfinite())
 
 
@@ -69,16 +86,22 @@ def _for_parallel(problem: _Problem) -> Quadratic:
 
 
 def _run(
-    name: str, kernel: machine_code.Entry, problem: _Problem, shapes: list[Any]
+    name: str,
+    kernel: machine_code.Entry,
+    problem: _Problem,
+    shapes: list[Any],
+    kept: Sequence[Any] = (),
 ) -> list[Tensor]:
-    """The outputs of these shapes, without those whose shape is None."""
-    F, L, e, W, g = problem.arrays() if isinstance(problem, Quadratic) else problem[:5]
+    """The outputs of these shapes, without those whose shape is None. `kept` follows them."""
+    F, L, e, W, g = problem.arrays()
     items, steps, size = e.shape
     outputs = [None if shape is None else _empty(e, shape) for shape in shapes]
     entries: list[Any] = [steps, size, *_entries(F), *_entries(L), *_entries(W)]
-    entries += [_precise(e).contiguous(), _precise(g).contiguous(), *outputs]
+    entries += [_precise(e).contiguous(), _precise(g).contiguous(), *outputs, *kept]
     words = [x.data_ptr() if isinstance(x, Tensor) else x or 0 for x in entries]
-    table, scratch = struct.pack(f"{len(words)}q", *words), kernels.scratch_size(name, steps, size)
+    table = struct.pack(f"{len(words)}q", *words)
+    stacked = size <= LARGEST_UNROLLED or all(x is None for x in kept)
+    scratch = kernels.scratch_size(name, steps * stacked, size)
     threads.run(kernel, table, items, 8 * steps * size**3, scratch, keep=entries)
     return [output.to(e.dtype) for output in outputs if output is not None]
 

@@ -44,6 +44,12 @@ class Pivots:
                 total.get() + (2.0 * self._code.math("log", pivot) if logarithm else 0.0 * pivot)
             )
 
+    def raise_to_largest(self, bound: Variable, rank: Operand) -> None:
+        """Make `bound` at least the largest entry of `seen`."""
+        for i in self._code.range(0, rank):
+            seen = self._code.load(self.seen + i)
+            bound.set(self._code.select(seen > bound.get(), seen, bound.get()))
+
     def solve_half(self, out: Matrix, right: Matrix, rank: Operand, width: Operand) -> None:
         """out = U^-T right."""
         lower = self._U.transposed()
@@ -69,6 +75,7 @@ class Elimination:
             space.matrix() for _ in range(4)
         )
         self._slope, self._offset = space.vector(), space.vector()
+        self._noise, self._spread = space.vector(), space.vector()
 
     def reduce(self, reduced: Matrix, L: Operand, W: Operand, g: Operand | None) -> None:
         """Add the row's own cost to V, and minimise its noise out. Without g, s is left out."""
@@ -134,3 +141,22 @@ class Elimination:
         space.transpose(spare, V, d)
         Ft.times(V, spare, (d, d, d))
         space.mirror(V, V)
+
+    def repeat(self, reduced: Matrix, F: Operand, L: Operand, e: Operand, g: Operand) -> None:
+        """`reduce` and `step_back` for the vectors alone, in O(d^2), where `reduced` holds S~.
+
+        It takes s~ = s - S~ Q s, which loses as many digits as S Q has before the point.
+        """
+        code, space, d, root = self._code, self._space, self._space.size, self.root
+        slope, offset = self._slope, self._offset
+        root.load(L)
+        self.jacobian.load(F)
+        for i in code.range(0, d):
+            code.store(slope + i, code.load(slope + i) + code.load(g + i))
+        space.times_vector(self._noise, root.transposed.entries, slope, (root.rank, d))
+        space.times_vector(self._spread, root.plain.entries, self._noise, (d, root.rank))
+        space.times_vector(offset, reduced, self._spread, (d, d), base=slope, sign=-1.0)
+        for i in code.range(0, d):
+            code.store(reduced.at(i, d), code.load(offset + i))
+        space.times_vector(offset, reduced, e, (d, d), base=offset, sign=-1.0)
+        space.times_vector(slope, self.jacobian.factor.entries, offset, (d, d))

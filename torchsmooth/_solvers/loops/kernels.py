@@ -14,6 +14,7 @@ from .values import POINTER, WORD, Matrix, Operand
 from .workspace import MOST_MATRICES, MOST_VECTORS, Factor, Jacobian, Root, Workspace, padded
 
 _FIRST_VECTOR = 11  # in the table
+_MOST_REUSED = 1e8  # on the diagonal of L' S L: the factor by which `Elimination.repeat` cancels
 
 
 def scratch_size(name: str, steps: int, size: int) -> int:
@@ -59,6 +60,9 @@ class _Item:
     def wants(self, which: int) -> Operand:
         return self._address(which).differs(self._code.constant(POINTER))
 
+    def total(self, which: int) -> Operand:
+        return self._code.load(self._address(which) + self.number)
+
     def store_total(self, which: int, value: Operand) -> None:
         self._code.store(self._address(which) + self.number, value)
 
@@ -70,23 +74,44 @@ def _solve(space: Workspace, item: _Item) -> None:
     """Outputs: dx, the costate, and for each item 0, or NaN unless it is definite.
 
     It ends at the first M that is not definite, which makes a trial shift cheap.
+
+    Unless it is unrolled, two more may be given: memory for `reduced` (B, T, d, padded), and for
+    each item a number that is 1 once that memory can stand in for eliminating the same matrices.
     """
     code, d, back = space.code, space.size, Elimination(space)
     dx, z, costate, noise = (space.vector() for _ in range(4))
     verdict = Variable(code, 0.0)
 
-    def reduced(k: Operand) -> Matrix:
-        return Matrix(space.stack + k * d * space.stride, space.stride)
+    keeps, reuses, stack = False, Variable(code, False), space.stack
+    if not code.unrolled:
+        keeps = item.wants(3)
+        stack = code.select(keeps, item.output(3, 0, d * space.stride), stack)
+        with code.when(keeps):
+            reuses.set(item.total(4).equals(1.0))
 
-    latest = space.matrix() if code.unrolled else None
+    def reduced(k: Operand) -> Matrix:
+        return Matrix(stack + k * d * space.stride, space.stride)
+
+    latest, largest = space.matrix() if code.unrolled else None, Variable(code, 0.0)
     for step in code.range(0, item.steps, only_while=lambda: verdict.get().equals(0.0)):
         k = item.steps - 1 - step
-        own = latest or reduced(k)
-        back.reduce(own, item.matrix("L", k), item.matrix("W", k), item.vector("g", k))
-        back.pivots.add_to(verdict, back.root.rank, logarithm=False)
-        if latest:  # in registers
-            space.copy(reduced(k), latest, d)
-        back.step_back(own, item.matrix("F", k), item.vector("e", k))
+        own, (F, L, W) = latest or reduced(k), (item.matrix(name, k) for name in "FLW")
+        e, g = item.vector("e", k), item.vector("g", k)
+        with code.when(code.negated(reuses.get())):
+            back.reduce(own, L, W, g)
+            back.pivots.add_to(verdict, back.root.rank, logarithm=False)
+            if latest:  # in registers
+                space.copy(reduced(k), latest, d)
+            else:
+                back.pivots.raise_to_largest(largest, back.root.rank)
+            back.step_back(own, F, e)
+        if not code.unrolled:
+            with code.when(reuses.get()):
+                back.repeat(own, F, L, e, g)
+    if not code.unrolled:
+        with code.when(keeps):
+            fit = verdict.get().equals(0.0) & (largest.get() <= _MOST_REUSED)
+            item.store_total(4, code.select(fit, 1.0, 0.0))
     item.store_total(2, verdict.get())
     definite = verdict.get().equals(0.0)
     for k in code.range(0, item.steps):
