@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engines.route import LARGEST_FUSED
+from .._engines.fused import LARGEST_FUSED
 from .._inputs.arrays import Data
 from .._model.model import StateSpaceModel
 from .._runtime import memory

@@ -30,7 +30,7 @@ class Options:
         check_count("starts", self.starts, 1)
         check_choice("method", self.method, METHODS)
         check_choice("solver", self.solver, ("auto", *SOLVERS))
-        check_choice("compile", self.compile, ("auto", True, False))
+        check_choice("compile", self.compile, ("auto", True, False, "triton"))
         check_count("max_iterations", self.max_iterations, 0)
         check_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
         check_choice("progress", self.progress, (True, False))

@@ -55,7 +55,8 @@ def smooth(
         method: `"auto"`, `"newton-ls"`, `"newton-tr"`, `"gauss-newton"`, `"gauss-newton-ls"` or
             `"gauss-newton-lm"`; or `"eks"` or `"ipls"`, which are not MAP estimates.
         solver: `"auto"`, `"sequential"`, `"parallel"` or `"dense"`. All give the same step.
-        compile: `"auto"`, `True` (an error if the model cannot be compiled) or `False`.
+        compile: `"auto"`, `True` (an error if the model cannot be compiled), `False`, or
+            `"triton"` for the GPU kernels, which the first two choose for `y` on a CUDA device.
         max_iterations: the most steps for each trajectory.
         tolerance: on the cost decrease that one more Newton step predicts. The default is 1e-10
             in float64 and 1e-5 in float32; one below rounding error means "as far as it goes".

@@ -133,6 +133,12 @@ class Problem:
         """The problem with `function` applied to each of its `tensors`."""
         return self.replace(**{name: function(value) for name, value in self.tensors().items()})
 
+    def to(self, dtype: torch.dtype) -> Problem:
+        """With its real tensors in this dtype."""
+        if self.y.dtype == dtype:
+            return self
+        return self.map(lambda x: x.to(dtype) if x.is_floating_point() else x)
+
     def tensors(self) -> dict[str, Tensor]:
         values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
         return {name: value for name, value in values if isinstance(value, Tensor)}

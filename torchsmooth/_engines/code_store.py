@@ -23,6 +23,7 @@ class CodeStore:
         self.backend = backend
         self.work_done = 0  # rows solved so far
         self.checked_constants: Tensor | None = None  # those at the last check of the derivatives
+        self.failure: str | None = None  # why its kernels are not to be used on their device
         self._built: dict[Hashable, object] = {}
         self._failures = 0
 

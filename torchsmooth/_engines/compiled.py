@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -9,16 +10,66 @@ from torch import Tensor
 from .._capture.function import CapturedFunction
 from .._capture.probes import slopes
 from .._compiler.agreement import Mismatch, agrees, trace_away
+from .._compiler.backend import Backend
 from .._compiler.expression import LoweringError
 from .._compiler.row_map import RowMap, apply_with_gradient
 from .._cost.problem import Problem
 from .._cost.term import Question, Share, Term
-from .code_store import CodeStore
+from .._cost.terms import Terms
+from .code_store import CodeStore, store_for
 from .evaluator import Evaluator
 from .traced import LIMIT, TracedTerms
 
 # What a solve asks. The largest come first, so that a refusal is quick.
 _QUESTIONS: tuple[Question, ...] = ("newton", "gauss_newton", "missed", "cost")
+
+
+_Compiled = TypeVar("_Compiled", bound="CompiledEvaluator")
+
+
+def check_traceable(problem: Problem) -> None:
+    """Raises `LoweringError` for what is plain without a trace."""
+    for function in problem.terms.functions:
+        if function.computation.opaque:
+            raise LoweringError(
+                f"{function.name} makes tensors out of torch's sight (TorchScript, "
+                "torch.from_numpy or a nested torch.func transform), so a trace could go stale"
+            )
+        if any(x.layout != torch.strided for x in function.captured):
+            raise LoweringError(f"{function.name} uses a sparse tensor")
+
+
+def verified(
+    problem: Problem, backend: Backend, make: Callable[[CodeStore], _Compiled]
+) -> tuple[_Compiled, str]:
+    """An evaluator on the problem's store, or on a new one if that is stale; and a note of that."""
+    store = store_for(problem, backend)
+    has_passed = store.checked_constants is not None
+    try:
+        return make(store), ""
+    except Mismatch as error:
+        if not has_passed:  # a new trace would be no better
+            raise
+        return make(store_for(problem, backend, renew=True)), f" (traced again: {error})"
+
+
+def traced_operations(problem: Problem, store: CodeStore) -> int:
+    """The scalar operations of the longest answer, by which the wait for its code can be judged.
+
+    Nothing is compiled. Raises `LoweringError` as making a `CompiledEvaluator` would.
+    """
+    return _trace_all(TracedTerms(problem, store), problem.terms)
+
+
+def _trace_all(traced: TracedTerms, terms: Terms) -> int:
+    most = 0
+    for question in _QUESTIONS:
+        for term in terms:
+            try:
+                most = max(most, len(traced.answer(term, question).program.nodes))
+            except LoweringError as error:
+                raise type(error)(f"in the {term.part} {error}") from error
+    return most
 
 
 class CompiledEvaluator(Evaluator):
@@ -33,7 +84,7 @@ class CompiledEvaluator(Evaluator):
         self.store, self.traced, self._like = store, TracedTerms(problem, store), problem.y
         self._custom_backward = any(function.custom_backward for function in self.terms.functions)
         if store.checked_constants is None:
-            self._trace_all()
+            _trace_all(self.traced, self.terms)
         self._verify()
 
     def is_linear(self) -> bool:
@@ -71,14 +122,6 @@ class CompiledEvaluator(Evaluator):
             return super().__call__(term, question, rows)
         outputs = apply_with_gradient(forward, backward, *arguments)
         return dict(zip(answer.gives, outputs, strict=True))
-
-    def _trace_all(self) -> None:
-        for question in _QUESTIONS:
-            for term in self.terms:
-                try:
-                    self.traced.answer(term, question)
-                except LoweringError as error:
-                    raise type(error)(f"in the {term.part} {error}") from error
 
     def _verify(self) -> None:
         """Values are compared on every call, and derivatives when a captured tensor has changed or

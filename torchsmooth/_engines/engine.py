@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Protocol, Self
 
 import torch
@@ -23,6 +23,8 @@ REFINEMENTS = 2  # sweeps that correct an adjoint which has lost digits
 
 # From the g and e (B, T, d) of a `Quadratic` whose matrices are fixed, to its minimiser.
 Adjoint = Callable[[Tensor, Tensor], Minimiser]
+# Some work on an engine and a point, which it may change. It returns what was found, (B, ...).
+Trial = Callable[["Engine", Point], Sequence[Tensor]]
 
 
 class Inspector(Protocol):
@@ -85,7 +87,7 @@ class Engine(abc.ABC):
     """Does the arithmetic of a solve on one problem. It keeps no iterate, and judges no step.
 
     A `mask` (B,) names the items to work on; the others cost nothing. No item's result depends on
-    another item, and one that is not finite raises nothing. Points and steps are contiguous, and
+    another item, and one that is not finite raises nothing. Points and steps are `arranged`, and
     in the dtype of the problem.
     """
 
@@ -160,6 +162,18 @@ class Engine(abc.ABC):
     def on(self, problem: Problem) -> Self:
         """The same kind of engine, for other data with the same terms."""
         return self if problem is self.problem else type(self)(problem, self.evaluate, self.solver)
+
+    def arranged(self, x: Tensor) -> Tensor:
+        """(B, T, d) in the order of memory that it works in; a copy if need be."""
+        return x.contiguous()
+
+    def accepts(self, key: Hashable, point: Point | None, trial: Trial) -> bool:
+        """Whether the compiled code that `key` names, and `trial` runs, may be used at the point."""
+        return True
+
+    def in_float64(self, problem: Problem) -> Engine | None:
+        """For one that runs float32 kernels: its like for this float64 problem, if there is any."""
+        return None
 
     def is_linear(self) -> bool:
         """Whether the cost is known to be quadratic."""

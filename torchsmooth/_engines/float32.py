@@ -10,7 +10,7 @@ from .._solvers.widened import has_float64, to_float64
 from .engine import Engine
 from .point import Point
 
-_MOST_ERROR = 3e-4  # relative, in the sweep
+MOST_ERROR = 3e-4  # relative, in the sweep
 _PROBE = 0.02  # standard deviations: near enough for a smooth function to be straight
 _MOST_NOISE = 5e-4  # in a row's loss, or in its whitened residual
 
@@ -20,7 +20,7 @@ def outgrows_float32(engine: Engine, x: Tensor) -> Tensor:
     quadratic = engine.inspect.linearise(Point(x, torch.zeros_like(x)), "gauss_newton")
     chain = engine.solver.chain(quadratic)
     finite = (quadratic.residual + quadratic.gradient).isfinite().flatten(1).all(1)
-    lost = finite & ~(_sweep_error(engine, x, quadratic, chain) <= _MOST_ERROR)
+    lost = finite & ~(_sweep_error(engine, x, quadratic, chain) <= MOST_ERROR)
     opaque = any(function.computation.opaque for function in engine.problem.terms.functions)
     if opaque or not has_float64(x.device):  # its functions could not be run with more digits
         return lost

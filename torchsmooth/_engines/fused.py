@@ -20,6 +20,8 @@ from .kernel_row import KernelRow, Layout
 from .point import Measurement, Point, Step
 from .tensor import TensorEngine
 
+LARGEST_FUSED = 12  # state size; the unrolled sweep grows with its cube
+
 _SKEWED = 1e4  # an entry of a root over the pivot above it
 _CANCELLED = 1e6  # beyond this factor an adjoint is refined
 _BY_ITEM = ("y", "inputs", "prior_mean")  # arrays of the problem that always have strides
@@ -79,7 +81,7 @@ class FusedEngine(Engine):
     def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
         def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
             step = Step(point)
-            given = {"gradient": gradient.contiguous(), "residual": residual.contiguous()}
+            given = {"gradient": self.arranged(gradient), "residual": self.arranged(residual)}
             self._run((sweeps.adjoint, curvature), None, point, step, **given)
             cancelled = step.summary[:, 0, 1] > _CANCELLED
             for _ in range(REFINEMENTS):
@@ -93,13 +95,16 @@ class FusedEngine(Engine):
         cov = self.evaluate.store.backend.empty(count, steps, size, size)
         given = {"cov": cov, "log_determinant": point.x.new_empty(count)}
         self._run((sweeps.marginals, curvature), None, point, None, **given)
-        return cov, given["log_determinant"]
+        return cov.contiguous(), given["log_determinant"]
 
     def filter(self, rough: bool = False) -> tuple[Tensor, Tensor]:
         shape, empty = self.problem.shape, self.evaluate.store.backend.empty
         x, cov = empty(*shape), empty(*shape, 0 if rough else shape[2])
         self._run((sweeps.extended_filter, not rough), None, None, None, x=x, cov=cov)
-        return x, cov
+        return (x, cov) if rough else (x.contiguous(), cov.contiguous())
+
+    def arranged(self, x: Tensor) -> Tensor:
+        return self.evaluate.store.backend.arranged(x)
 
     def run_procedure(
         self, procedure: Procedure, point: Point, step: Step, arrays: dict[str, Tensor]
@@ -108,7 +113,7 @@ class FusedEngine(Engine):
         store, (count, steps, _) = self.evaluate.store, self.problem.y.shape
         bound = self._bound(point, step, arrays)
         build = functools.partial(store.backend.runnable, procedure, list(bound))
-        store.get((procedure, self._layout), build)(count, steps, bound, self._kernel)
+        store.get((procedure, self.layout), build)(count, steps, bound, self._kernel)
 
     def _run(
         self,
@@ -132,27 +137,31 @@ class FusedEngine(Engine):
         if step is not None:
             arrays.update(change=step.change, new_costate=step.costate, summary=step.summary)
         bind = self.evaluate.store.backend.bind
-        return self._data | {name: bind(x) for name, x in arrays.items()}
+        return self.data | {name: bind(x) for name, x in arrays.items()}
 
     def _kernel(self, sweep: Hashable) -> Kernel:
         store, (write, *options) = self.evaluate.store, cast("_Sweep", sweep)
 
         def build() -> Kernel:
-            row = KernelRow(self.problem.terms, self.evaluate.traced, self._layout)
+            row = KernelRow(self.problem.terms, self.evaluate.traced, self.layout)
             return store.backend.kernel(write(row, *options))
 
-        return store.get((sweep, self._layout), build)
+        return store.get((sweep, self.layout), build)
 
     @functools.cached_property
-    def _data(self) -> dict[str, Binding]:
+    def data(self) -> dict[str, Binding]:
+        """The problem's arrays, as kernels take them."""
         problem, backend = self.problem, self.evaluate.store.backend
-        arrays = {name: getattr(problem, name).contiguous() for name in _BY_ITEM + _OFTEN_SHARED}
+        arrays = {
+            name: backend.arranged(getattr(problem, name)) for name in _BY_ITEM + _OFTEN_SHARED
+        }
         arrays["lengths"] = problem.lengths.to(backend.dtype)
         arrays["constants"] = self.evaluate.traced.constants
         return {name: backend.bind(x) for name, x in arrays.items()}
 
     @functools.cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
+        """What its kernels assume. That of a larger problem with the same arrays serves too."""
         problem = self.problem
         prior, process = (by_value(_form, x) for x in (problem.prior_root, problem.process_root))
         varying = [name for name in _OFTEN_SHARED if getattr(problem, name).shape[:2] != (1, 1)]

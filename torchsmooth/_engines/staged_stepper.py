@@ -13,6 +13,7 @@ from torch import Tensor
 from .._compiler.procedure import TEMPORARIES, Call, Place, Procedure
 from .._compiler.staged import staged, when
 from .._cost.term import Curvature
+from .._runtime.small import by_value
 from . import sweeps
 from .fused import FusedEngine
 from .point import Measurement
@@ -121,8 +122,15 @@ class StagedStepper:
         """Do what was recorded to a real stepper's trajectories, and to these further arrays."""
         engine, point, step = stepper.engine, stepper.point, stepper.step
         assert isinstance(engine, FusedEngine)
-        root = engine.problem.process_root
-        own = {name: (root * factor**0.5).contiguous() for name, factor in self.loosenings.items()}
-        own[TEMPORARIES] = point.x.new_empty(len(point.x), self.procedure.temporaries)
-        own[_SPARE.array] = engine.evaluate.store.backend.empty(*point.x.shape)
+        root, backend = engine.problem.process_root, engine.evaluate.store.backend
+        own = {
+            name: backend.arranged(by_value(_scaled, root, x))
+            for name, x in self.loosenings.items()
+        }
+        own[TEMPORARIES] = backend.empty(point.x.shape[0], self.procedure.temporaries)
+        own[_SPARE.array] = backend.empty(*point.x.shape)
         engine.run_procedure(self.procedure, point, step, own | dict(arrays))
+
+
+def _scaled(root: Tensor, factor: float) -> Tensor:
+    return root * factor**0.5

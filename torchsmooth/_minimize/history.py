@@ -126,7 +126,7 @@ def present(values: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tenso
     """A finite copy of per-item values (B, ...) in the user's batch shape and dtype."""
     real = values.is_floating_point()
     copy = values.to(dtype).nan_to_num(0.0, 0.0, 0.0) if real else values.clone()
-    return copy.view((*shape, *values.shape[1:]))
+    return copy.contiguous().view((*shape, *values.shape[1:]))
 
 
 class History(Sequence[Record]):

@@ -55,6 +55,7 @@ class Iterate:
     cost = _Register("real")
     status = _Register("count")
     active = _Register("flag")  # whether it is running, and being worked on now
+    has_begun = _Register("flag")
     number = _Register("count")  # of its moves, rejected ones too
     iterations = _Register("count")  # that count for it
 

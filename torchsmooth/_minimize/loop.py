@@ -51,22 +51,24 @@ class Loop:
             assign(it.tolerance, it.constrained, it.tolerance.clamp_max(it.stepper.eps))
         self.stop(~it.cost.isfinite(), Status.NON_FINITE)
 
-    def start(self) -> None:
-        """`begin`, test the first point, and `go_on`. Items that have a `limit` below 0 stay put.
+    def _start(self) -> None:
+        """`begin`, and test the first point. Items that have a `limit` below 0 stay put.
 
         The step that certifies a minimum is taken too, and counts only if it is an item's first.
         """
         it = self.iterate
+        it.has_begun.fill_(True)
         self.begin()
         self.stop(it.active & (it.limit < 0), Status.MAX_ITERATIONS)
         assign(it.iterations, it.active, it.limit.clamp_max(1))
         for position in range(self._PROPOSAL, len(self._STEPS)):
             self._do(position)
-        self.go_on()
 
     def go_on(self) -> None:
         """Iterate until each item has stopped, or has made `until` moves."""
         it = self.iterate
+        for _ in when(~it.has_begun):
+            self._start()
         it.active.copy_((it.status == Status.RUNNING) & (it.number < self.until))
         for _ in repeat(it.active):
             for position in range(len(self._STEPS)):

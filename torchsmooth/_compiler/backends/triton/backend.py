@@ -1,6 +1,7 @@
 """The `Backend` for NVIDIA GPUs, and for Triton's interpreter."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence, Sized
 from typing import cast
 
@@ -63,8 +64,9 @@ class TritonBackend:
         return tensor.movedim(0, -1).contiguous().movedim(-1, 0)
 
 
+@functools.cache
 def _everything(device: torch.device) -> Tensor:
-    return torch.ones(1, dtype=torch.bool, device=device)
+    return torch.tensor([True], device=device)  # a copy that is waited for, so for any stream
 
 
 class TritonKernel:

@@ -1,0 +1,86 @@
+"""Compile the GPU kernels of a solve with no GPU present, and read what the assembler made."""
+
+import contextlib
+import re
+import subprocess
+import tempfile
+import time
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+import torchsmooth as ts
+from torchsmooth._compiler.backends.triton import launch
+from torchsmooth._compiler.backends.triton.source import Source
+
+_POINTERS = {
+    torch.float64: "*fp64",
+    torch.float32: "*fp32",
+    torch.int64: "*i64",
+    torch.int32: "*i32",
+    torch.bool: "*i1",
+}
+
+
+class Launch(NamedTuple):
+    source: Source
+    pointers: tuple[str, ...]  # the types of its tensors, in order
+
+
+class Compiled(NamedTuple):
+    registers: int
+    spilled: int  # bytes that a thread stores for want of registers
+    seconds: float
+    ptx: str
+
+
+@contextlib.contextmanager
+def interpreted():
+    """Run Triton's interpreter inside, and yield the list of the launches that it gets."""
+    launches, original = [], launch.launch
+
+    def watched(source, count, steps, arrays, *further):
+        tensors = [arrays[name][0] for name in source.arrays]
+        memory = next(x for x in tensors if x.is_floating_point())
+        given = [x for x in (memory, *further, *tensors) if torch.is_tensor(x)]
+        launches.append(Launch(source, tuple(_POINTERS[x.dtype] for x in given)))
+        original(source, count, steps, arrays, *further)
+
+    with triton.knobs.runtime.scope(), mock.patch.object(launch, "launch", watched):
+        triton.knobs.runtime.interpret = True
+        yield launches
+
+
+def kernels_of(model, y, inputs=None) -> list[Launch]:
+    """Those of a solve, its covariances and its gradient. A few rows show them all."""
+    with interpreted() as launches:
+        y = y.clone().requires_grad_()
+        result = ts.smooth(
+            model, y, inputs, compile="triton", max_iterations=2, on_failure="ignore"
+        )
+        result.mean.sum().backward()
+        with torch.no_grad():
+            _ = result.cov
+    return list(dict.fromkeys(launches))
+
+
+def compile_for(one: Launch, capability: int) -> Compiled:
+    """With the options of a launch, and past Triton's cache."""
+    function, pointers = launch.function_of(one.source.text, False), iter(one.pointers)
+    signature = {p.name: p.annotation_type or next(pointers) for p in function.params}
+    with tempfile.TemporaryDirectory() as folder, triton.knobs.cache.scope():
+        triton.knobs.cache.dir, start = folder, time.perf_counter()
+        target = GPUTarget("cuda", capability, 32)
+        ptx = triton.compile(ASTSource(function, signature), target, {"num_warps": 1}).asm["ptx"]
+        seconds = time.perf_counter() - start
+        with open(f"{folder}/kernel.ptx", "w") as file:
+            file.write(ptx)
+        name = re.search(r"\.target (\w+)", ptx)[1]
+        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={name}", "kernel.ptx"]
+        log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+    spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", log)))
+    return Compiled(int(re.search(r"Used (\d+) registers", log)[1]), spilled, seconds, ptx)
