@@ -44,10 +44,8 @@ def interpreted():
     launches, original = [], launch.launch
 
     def watched(source, count, steps, arrays, *further):
-        tensors = [arrays[name][0] for name in source.arrays]
-        memory = next(x for x in tensors if x.is_floating_point())
-        given = [x for x in (memory, *further, *tensors) if torch.is_tensor(x)]
-        launches.append(Launch(source, tuple(_POINTERS[x.dtype] for x in given)))
+        dtypes = torch.int64, source.dtype, *(x.dtype for x in further if torch.is_tensor(x))
+        launches.append(Launch(source, tuple(_POINTERS[dtype] for dtype in dtypes)))
         original(source, count, steps, arrays, *further)
 
     with triton.knobs.runtime.scope(), mock.patch.object(launch, "launch", watched):
@@ -75,7 +73,7 @@ def compile_for(one: Launch, capability: int) -> Compiled:
     with tempfile.TemporaryDirectory() as folder, triton.knobs.cache.scope():
         triton.knobs.cache.dir, start = folder, time.perf_counter()
         target = GPUTarget("cuda", capability, 32)
-        ptx = triton.compile(ASTSource(function, signature), target, {"num_warps": 1}).asm["ptx"]
+        ptx = triton.compile(ASTSource(function, signature), target, launch.OPTIONS).asm["ptx"]
         seconds = time.perf_counter() - start
         with open(f"{folder}/kernel.ptx", "w") as file:
             file.write(ptx)

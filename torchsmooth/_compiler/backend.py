@@ -43,7 +43,9 @@ class Runnable(Protocol):
 class Backend(Hashable, Protocol):
     """Renders loops as code for one kind of device, and launches it."""
 
-    dtype: torch.dtype  # of every array and all arithmetic
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of every array and all arithmetic."""
 
     def check_device(self, device: torch.device) -> None:
         """Raise `LoweringError` unless kernels can work on tensors that lie there."""

@@ -168,7 +168,7 @@ class Engine(abc.ABC):
         return x.contiguous()
 
     def accepts(self, key: Hashable, point: Point | None, trial: Trial) -> bool:
-        """Whether the compiled code that `key` names, and `trial` runs, may be used at the point."""
+        """Whether the compiled code that `key` names, and that `trial` runs, may be used."""
         return True
 
     def in_float64(self, problem: Problem) -> Engine | None:

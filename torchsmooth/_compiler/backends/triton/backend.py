@@ -14,7 +14,7 @@ from ...loops import Loops
 from ...procedure import Procedure
 from ...trace import Program
 from . import launch
-from .entries import KernelEntry, ProcedureEntry
+from .entries import kernel_source, procedure_source
 from .functions import FORMULAS
 from .launch import Located
 from .source import Source
@@ -77,7 +77,7 @@ class TritonKernel:
         self._source: Source | None = None
 
     def __call__(self, items: Sized, steps: int, arrays: Mapping[str, Binding]) -> None:
-        self._source = self._source or KernelEntry(self.loops, self._dtype).source
+        self._source = self._source or kernel_source(self.loops, self._dtype)
         mask, located = cast("Tensor", items), cast("Mapping[str, Located]", arrays)
         launch.launch(self._source, len(mask), steps, located, mask, mask.stride(0))
 
@@ -95,7 +95,7 @@ class TritonProcedure:
         if self._source is None:
             keys = (call.kernel for call in self._procedure.calls)
             kernels = {key: cast("TritonKernel", kernel_of(key)).loops for key in keys}
-            self._source = ProcedureEntry(self._procedure, kernels, self._backend.dtype).source
+            self._source = procedure_source(self._procedure, kernels, self._backend.dtype)
         states = torch.zeros(count + 1, dtype=torch.int32, device=self._backend.device)
         located, turn = cast("Mapping[str, Located]", arrays), 0
         while count and (turn == 0 or states[count].item() == turn):

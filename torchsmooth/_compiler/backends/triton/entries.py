@@ -1,151 +1,156 @@
 """The functions that are launched: one kernel on masked items, or a whole `Procedure`.
 
 Each program is one warp. It takes groups of `LANES` items in turn, so that the scratch memory is
-bounded by the number of programs and not by the batch.
+bounded by the number of programs and not by the batch. The work lies in functions that are not
+inlined, since Triton's time grows with the square of a function's length.
 """
 
-import contextlib
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 
 import torch
 
-from ...expression import Expr
+from ...expression import Expr, Scalar
 from ...loops import Loops
-from ...procedure import Block, Call, Place, Procedure
-from .source import LANES, Arithmetic, Source, entry_source, parts
+from ...procedure import Block, Place, Procedure
+from .source import ENTRY, LANES, WORDS, Arithmetic, Source
 from .writer import Writer
 
 FINISHED = 2**30  # in place of the index of an item's next block
 
-_LEADING = {"count": ": tl.int64", "steps": ": tl.int64", "memory": ""}
+_TYPES = {"flag": "tl.int1", "count": "tl.int64"}
+
+# No value of an integer, and no alignment of an address, makes Triton compile again.
+_HEAD = """
+@jit(do_not_specialize={names})
+def {entry}(table, memory, count: tl.int64, steps: tl.int64, {further}):
+    first = tl.program_id(0).to(tl.int64) * {lanes}
+    scratch = memory + first * (steps.to(tl.int64) * {slots} + {fixed})
+    lane = tl.arange(0, {lanes})
+    while first < count:
+        item = first + lane{body}
+        first += tl.num_programs(0) * {lanes}
+"""
+_KERNEL = """
+        mask = tl.load(wanted + item * stride, item < count, 0)
+        if smallest(tl.where(mask, 0, 1), 0) == 0:
+            tl.store(scratch + lane, mask.to(memory.dtype.element_ty))
+            sweep(table, scratch, first, count, steps)"""
+_PROCEDURE = """
+        at = tl.load(states + item, item < count, {finished})
+        now = smallest(at, 0)
+        ticks = now * 0
+        while (now < {finished}) & (ticks < patience):
+            tl.store(scratch + lane, (at == now).to(memory.dtype.element_ty)){cases}
+            at = tl.load(states + item, item < count, {finished})
+            now = smallest(at, 0)
+        tl.store(states + count, turn, now < {finished})"""
 
 
-class _Entry(Arithmetic):
-    def __init__(self, dtype: torch.dtype, writers: list[Writer]) -> None:
-        super().__init__(dtype)
-        self._writers = writers
-        self._slots, self._settled = (
-            max((getattr(x, name) for x in writers), default=0) for name in ("slots", "settled")
-        )
-        self._aliases: dict[str, str] = {}
-
-    @contextlib.contextmanager
-    def _each_group(self) -> Iterator[None]:
-        """Defines `item`, `scratch`, and `real`: the lanes whose item is their own."""
-        self._line(
-            f"lane = tl.arange(0, {LANES}).to(tl.int64)",
-            f"first = tl.program_id(0).to(tl.int64) * {LANES}",
-            f"each = steps.to(tl.int64) * {self._slots} + {self._settled}",
-            "scratch = memory + first * each + lane",
-        )
-        with self._under("while first < count"):
-            self._line("real = first + lane < count", "item = tl.minimum(first + lane, count - 1)")
-            yield
-            self._line(f"first += tl.num_programs(0) * {LANES}")
-
-    def _parts(self, array: str) -> list[str]:
-        return parts(self._aliases.setdefault(array, f"a{len(self._aliases)}"))
-
-    def _source(self, leading: dict[str, str]) -> Source:
-        functions = (writer.text for writer in self._writers)
-        text = entry_source(self, leading, list(self._aliases.values()), functions)
-        return Source(text, tuple(leading), tuple(self._aliases), self._slots, self._settled)
-
-    def _read(self, leaf: Expr) -> str:
-        return self._emit(f"tl.load({self._pointer(leaf.label[1])}).to({self.real})")
-
-    def _pointer(self, place: Place) -> str:
-        pointer, item, _, column = self._parts(place.array)
-        return f"{pointer} + {column}.to(tl.int64) * {place.column} + item * {item}"
-
-
-class KernelEntry(_Entry):
+def kernel_source(loops: Loops, dtype: torch.dtype) -> Source:
     """Its further arguments are the mask (B,) and its stride."""
-
-    def __init__(self, loops: Loops, dtype: torch.dtype) -> None:
-        super().__init__(dtype, [writer := Writer(loops, dtype, "sweep")])
-        arrays = ", ".join(part for name in writer.arrays for part in self._parts(name))
-        with self._each_group():
-            self._line("mask = real & tl.load(wanted + item * wanted_item)")
-            with self._under("if smallest(tl.where(mask, 0, 1), 0) == 0"):
-                self._line(f"sweep(item, mask, steps, scratch, {arrays})")
-        self.source = self._source(_LEADING | {"wanted": "", "wanted_item": ": tl.int64"})
+    writer = Writer(loops, dtype, "sweep")
+    places = [Place(name) for name in writer.arrays]
+    return _source([writer], [], places, {"wanted": "", "stride": ": tl.int64"}, _KERNEL)
 
 
-class ProcedureEntry(_Entry):
+def procedure_source(
+    procedure: Procedure, kernels: Mapping[Hashable, Loops], dtype: torch.dtype
+) -> Source:
     """Each lane goes its own way through the blocks, and the warp always runs the earliest one.
 
     So lanes that have parted at a branch meet again after it, and share the next kernel. The
     further arguments are `states` (B + 1,), with each item's next block, and `patience`: after so
     many kernels a group is left unfinished, and the last state is set to the argument `turn`.
     """
+    writers = {key: Writer(x, dtype, f"sweep{i}") for i, (key, x) in enumerate(kernels.items())}
+    places: list[Place] = []
+    starts = {}
+    for call in procedure.calls:
+        starts[call] = WORDS * len(places)
+        places += [dict(call.bound).get(x, Place(x)) for x in writers[call.kernel].arrays]
+    blocks, cases = [], ""
+    for block in procedure.blocks:
+        if _past_idle(block) is block or block.index == 0:
+            blocks.append(_BlockWriter(block, places, dtype).text)
+            lines = [f"block{block.index}(table, scratch, first, count, states)"]
+            if block.call is not None:
+                name, start = writers[block.call.kernel].name, starts[block.call]
+                lines += [f"{name}(table + {start}, scratch, first, count, steps)", "ticks += 1"]
+            cases += f"\n{' ' * 12}if now == {block.index}:"
+            cases += "".join(f"\n{' ' * 16}{line}" for line in lines)
+    further = {"states": "", "patience": ": tl.int64", "turn": ": tl.int32"}
+    body = _PROCEDURE.format(finished=FINISHED, cases=cases)
+    return _source([*writers.values()], blocks, places, further, body)
 
-    def __init__(
-        self, procedure: Procedure, kernels: Mapping[Hashable, Loops], dtype: torch.dtype
-    ) -> None:
-        super().__init__(
-            dtype, [Writer(x, dtype, f"sweep{i}") for i, x in enumerate(kernels.values())]
-        )
-        self._calls = procedure.calls
-        with self._each_group():
-            self._line(f"at = tl.load(states + item, real, {FINISHED})", "now = smallest(at, 0)")
-            self._line("ticks = now * 0")
-            with self._under(f"while (now < {FINISHED}) & (ticks < patience)"):
-                self._line("mask = at == now", "call = now * 0")
-                for block in procedure.blocks:
-                    with self._under(f"if now == {block.index}"):
-                        self._block(block)
-                for i, (key, writer) in enumerate(zip(kernels, self._writers, strict=True)):
-                    self._run(f"sweep{i}", writer, [x for x in self._calls if x.kernel == key])
-                self._line("ticks += (call > 0).to(tl.int32)", "now = smallest(at, 0)")
-            self._line("tl.store(states + item, at, real)")
-            self._line(f"tl.store(states + count, turn, now < {FINISHED})")
-        further = {"states": "", "patience": ": tl.int64", "turn": ": tl.int32"}
-        self.source = self._source(_LEADING | further)
 
-    def _block(self, block: Block) -> None:
+def _source(
+    writers: list[Writer],
+    blocks: list[str],
+    places: list[Place],
+    further: dict[str, str],
+    body: str,
+) -> Source:
+    slots, fixed = max(x.slots for x in writers), max(x.fixed for x in writers)
+    entry = _HEAD.format(
+        entry=ENTRY,
+        names=["table", "memory", "count", "steps", *further],
+        further=", ".join(map("".join, further.items())),
+        lanes=LANES,
+        slots=slots,
+        fixed=fixed,
+        body=body,
+    )
+    text = "".join([*(writer.text for writer in writers), *blocks, entry])
+    return Source(text, tuple(places), slots, fixed, writers[0].dtype)
+
+
+def _past_idle(block: Block | None) -> Block | None:
+    """The first block from here on that does anything. Lanes wait for each other to jump back."""
+    while block and not (block.stores() or block.entries or block.call or block.taken):
+        if block.following is not None and block.following.index < block.index:
+            break
+        block = block.following
+    return block
+
+
+class _BlockWriter(Arithmetic):
+    """Holds one block as the function `text`. It adds the arrays that it needs to `places`."""
+
+    def __init__(self, block: Block, places: list[Place], dtype: torch.dtype) -> None:
+        super().__init__(dtype)
+        self._places = places
         # Everything is computed before anything is stored, since loads are made where first needed.
-        following = _destination(block.following)
+        following = _index(block.following)
         if block.taken is not None:
             following = (
-                f"tl.where({self._truth(block.condition)}, {block.taken.index}, {following})"
+                f"tl.where({self._truth(block.condition)}, {_index(block.taken)}, {following})"
             )
         stores = [(self._pointer(place), self._typed(place, x)) for place, x in block.stores()]
         for place, row, value in block.entries:
-            offset = f"{self._real(row)}.to(tl.int64) * {self._parts(place.array)[2]}"
+            offset = f"{self._real(row)}.to(tl.int64) * {self._word(self._position(place), 'row')}"
             stores.append((f"{self._pointer(place)} + {offset}", self._typed(place, value)))
+        stores.append(("states + item", following))
         self._line(*(f"tl.store({pointer}, {value}, mask)" for pointer, value in stores))
-        self._line(f"at = tl.where(mask, {following}, at)")
-        if block.call is not None:
-            self._line(f"call = now * 0 + {self._number(block.call)}")
+        self.text = self.function(f"block{block.index}", "states")
 
-    def _run(self, name: str, writer: Writer, calls: list[Call]) -> None:
-        """Calls that differ only in their arrays share one copy of the kernel's code."""
-        with self._under("if " + " | ".join(f"(call == {self._number(x)})" for x in calls)):
-            arguments = []
-            for array in writer.arrays:
-                usual, *places = (dict(x.bound).get(array, Place(array)) for x in calls)
-                chosen = [self._emit(part) for part in self._shifted(usual)]
-                for call, place in zip(calls[1:], places, strict=True):
-                    if place != usual:
-                        with self._under(f"if call == {self._number(call)}"):
-                            pairs = zip(chosen, self._shifted(place), strict=True)
-                            self._line(*(f"{variable} = {part}" for variable, part in pairs))
-                arguments += chosen
-            self._line(f"{name}(item, mask, steps, scratch, {', '.join(arguments)})")
+    def _read(self, leaf: Expr) -> str:
+        return self._emit(f"tl.load({self._pointer(leaf.label[1])}).to({self.real})")
 
-    def _shifted(self, place: Place) -> list[str]:
-        pointer, *strides = self._parts(place.array)
-        return [f"{pointer} + {strides[2]}.to(tl.int64) * {place.column}", *strides]
+    def _position(self, place: Place) -> int:
+        if (whole := Place(place.array)) not in self._places:
+            self._places.append(whole)
+        return self._places.index(whole)
 
-    def _number(self, call: Call) -> int:
-        return self._calls.index(call) + 1
+    def _pointer(self, place: Place) -> str:
+        position = self._position(place)
+        start = self._start(position, _TYPES.get(place.kind, self.real))
+        return f"{start} + {self._word(position, 'column')} * {place.column}"
 
-    def _typed(self, place: Place, value: Expr | float) -> str:
+    def _typed(self, place: Place, value: Scalar) -> str:
         if place.kind == "flag":
             return self._truth(value)
         return self._real(value) + ".to(tl.int64)" * (place.kind == "count")
 
 
-def _destination(block: Block | None) -> str:
-    return str(FINISHED if block is None else block.index)
+def _index(block: Block | None) -> str:
+    return str(FINISHED if (busy := _past_idle(block)) is None else busy.index)

@@ -18,6 +18,9 @@ from .source import ENTRY, LANES, Source
 # The tensor, and its strides between items, rows and columns.
 Located = tuple[Tensor, int, int, int]
 
+# Left to itself, the assembler spills registers to fit more warps, which a sweep has no use for.
+OPTIONS = {"num_warps": 1, "maxnreg": 255}
+
 _MOST_SCRATCH = 2**30  # bytes, unless one program needs more
 _MOST_PROGRAMS = 2**13  # several times what a device holds at once
 _interpreter = threading.Lock()  # it patches `triton.language` while it runs
@@ -35,22 +38,26 @@ def is_interpreted() -> bool:
 def launch(
     source: Source, count: int, steps: int, arrays: Mapping[str, Located], *further: Any
 ) -> None:
-    """`further` are the source's leading arguments after the scratch memory."""
-    located = [arrays[name] for name in source.arrays]
-    like = next(x for x, *_ in located if x.is_floating_point())
-    each = LANES * max(1, steps * source.slots + source.settled)
-    fitting = max(1, _MOST_SCRATCH // (each * like.element_size()))
+    """`further` are the entry's arguments after the number of rows."""
+    words = []
+    for name, column, _ in source.places:
+        tensor, *strides = arrays[name]
+        words += [tensor.data_ptr() + column * strides[2] * tensor.element_size(), *strides]
+    # From pinned memory the copy is queued on the stream, and the host need not wait for it.
+    table = torch.tensor(words, dtype=torch.int64, device="cpu", pin_memory=tensor.is_cuda)
+    table = table.to(tensor.device, non_blocking=True)
+    each = LANES * (steps * source.slots + source.fixed)
+    fitting = max(1, _MOST_SCRATCH // (each * source.dtype.itemsize))
     programs = min(-(-count // LANES), fitting, _MOST_PROGRAMS)
-    arguments = [count, steps, like.new_empty(programs * each), *further]
-    arguments += [part for one in located for part in one]
+    arguments = table, table.new_empty(programs * each, dtype=source.dtype), count, steps, *further
     with contextlib.ExitStack() as stack:
         if interpreted := is_interpreted():
             stack.enter_context(_interpreter)
             stack.enter_context(np.errstate(all="ignore"))
-        if like.is_cuda:  # Triton takes the current device, and that device's current stream
-            stack.enter_context(torch.cuda.device(like.device))
+        if table.is_cuda:  # Triton takes the current device, and that device's current stream
+            stack.enter_context(torch.cuda.device(table.device))
         try:
-            function_of(source.text, interpreted)[(programs,)](*arguments, num_warps=1)
+            function_of(source.text, interpreted)[(programs,)](*arguments, **OPTIONS)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # a compiler, a driver or a C compiler can raise anything
@@ -63,9 +70,13 @@ def function_of(text: str, interpreted: bool) -> Any:
     triton, name = _triton(), f"torchsmooth_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
     # Triton reads a function's source, which `inspect` looks up here.
     linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
-    # Its own functions keep the mode in which it was imported, unless they are wrapped anew.
-    smallest = triton.jit(triton.language.min.fn)
-    scope = {"__name__": name, "jit": triton.jit, "tl": triton.language, "smallest": smallest}
+    scope = {"__name__": name, "jit": triton.jit, "tl": triton.language}
+    if interpreted:
+        # Inner functions then need no wrapper, which is slow and works only if the mode was set
+        # before Triton's import. The interpreter patches those of its modules that it sees here.
+        scope.update(apart=lambda f: f, smallest=triton.language.min.fn, core=triton.language.core)
+    else:
+        scope.update(apart=triton.jit(noinline=True), smallest=triton.language.min)
     exec(compile(text, name, "exec", dont_inherit=True), scope)
     return scope[ENTRY]
 

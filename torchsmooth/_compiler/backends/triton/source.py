@@ -6,12 +6,13 @@ Only numbers and fixed names go into the text.
 import abc
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 
 from ...expression import TRUTHS, Expr, Scalar
+from ...procedure import Place
 from .functions import FORMULAS
 
 LANES = 32  # one warp, so each lane is a thread that reads back only what it wrote itself
@@ -42,23 +43,27 @@ _BY_DTYPE = {
 }
 
 
+_FIELDS = "address", "item", "row", "column"  # the last three are strides
+WORDS = len(_FIELDS)
+
+
 class Source(NamedTuple):
-    """A module whose function `ENTRY` takes `leading` arguments, and then each array's `parts`."""
+    """A module whose function `ENTRY` takes (table, scratch memory, items, rows, and more)."""
 
     text: str
-    leading: tuple[str, ...]
-    arrays: tuple[str, ...]
+    places: tuple[Place, ...]  # the table has an int64 for each of `_FIELDS` of each
     slots: int  # numbers of scratch for each lane and row
-    settled: int  # and for each lane beside those
-
-
-def parts(array: str) -> list[str]:
-    """The names of its pointer, and of its strides between items, rows and columns."""
-    return [array, f"{array}_item", f"{array}_row", f"{array}_column"]
+    fixed: int  # and for each lane beside those
+    dtype: torch.dtype
 
 
 class Arithmetic(abc.ABC):
-    """Appends statements to the body of one function, and remembers what has been computed."""
+    """Appends statements to the body of one function, and remembers what has been computed.
+
+    The function takes (table, scratch, first item, items, one more). Its `item` is valid in all
+    lanes, and `mask` tells those that are to be worked on. `own` points to each lane's first number
+    of scratch, where the caller has put the mask; its next ones are `LANES` apart.
+    """
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype, self.real = dtype, str(dtype).replace("torch", "tl")
@@ -71,14 +76,20 @@ class Arithmetic(abc.ABC):
     def _read(self, leaf: Expr) -> str:
         """The name of a value that has no arguments."""
 
-    def function(self, name: str, arguments: Iterable[str], decorator: str = "@jit") -> str:
+    def function(self, name: str, last_argument: str) -> str:
         """All that has been written, as a function."""
         # A bare Python number would be rounded to float32 by some operations.
         constants = [
             f"    {x} = tl.full([{LANES}], {number}, {self.real})"
             for number, x in self._constants.items()
         ]
-        head = [decorator, f"def {name}({', '.join(arguments)}):"]
+        head = [
+            "@apart",
+            f"def {name}(table, scratch, first, count, {last_argument}):",
+            f"    own = scratch + tl.arange(0, {LANES})",
+            f"    item = tl.minimum(first + tl.arange(0, {LANES}), count - 1)",
+            "    mask = tl.load(own) != 0",
+        ]
         return "\n".join([*head, *constants, *self.lines, "", ""])
 
     def _line(self, *statements: str) -> None:
@@ -97,6 +108,22 @@ class Arithmetic(abc.ABC):
         name = f"v{len(self.lines)}"
         self._line(f"{name} = {expression}")
         return name
+
+    def _word(self, position: int, field: str) -> str:
+        """An entry of the table."""
+        if (position, field) not in self.names:
+            index = WORDS * position + _FIELDS.index(field)
+            self.names[position, field] = self._emit(f"tl.load(table + {index})")
+        return self.names[position, field]
+
+    def _start(self, position: int, kind: str) -> str:
+        """Each lane's pointer to its item of an array."""
+        if (position, kind) not in self.names:
+            pointer = f"{self._word(position, 'address')}.to(tl.pointer_type({kind}))"
+            self.names[position, kind] = self._emit(
+                f"{pointer} + item * {self._word(position, 'item')}"
+            )
+        return self.names[position, kind]
 
     def _name(self, node: Expr) -> str:
         if node not in self.names:  # a leaf or a part of a formula, made where first needed
@@ -134,18 +161,3 @@ class Arithmetic(abc.ABC):
         if op == "neg":  # Triton's own minus subtracts from zero, and so loses a zero's sign
             return self._emit(f"{self._real(args[0])} * {self._real(-1.0)}")
         return self._emit(self._templates[op].format(*map(self._real, args)))
-
-
-def entry_source(
-    entry: Arithmetic, leading: Mapping[str, str], arrays: Sequence[str], functions: Iterable[str]
-) -> str:
-    """The text of a module. `leading` has the first arguments, each with its annotation or "".
-
-    Integers have 64 bits, and no value of one, nor an address, makes Triton compile again.
-    """
-    arguments = dict(leading)
-    for pointer, *strides in map(parts, arrays):
-        arguments |= {pointer: "", **dict.fromkeys(strides, ": tl.int64")}
-    decorator = f"@jit(do_not_specialize={list(arguments)})"
-    signature = (name + annotation for name, annotation in arguments.items())
-    return "".join([*functions, entry.function(ENTRY, signature, decorator)])

@@ -4,16 +4,15 @@ import torch
 
 from ...expression import Expr
 from ...loops import Loops, Pass
-from .source import LANES, Arithmetic, parts
+from .source import LANES, Arithmetic
 
 
 class Writer(Arithmetic):
-    """Holds the function as `text`, which takes (item, mask, steps, scratch) and its `arrays`.
+    """Holds the function as `text`. It takes the number of rows, and a table of its `arrays`.
 
-    `item` is valid in all lanes, and only those in `mask` store to an array. `scratch` points to
-    each lane's first number, and its next ones are `LANES` apart: twice the `settled` values, and
-    then `slots` for each row. Even constants are read anew in each row, since the cache has more
-    room than the registers.
+    Its scratch has `fixed` numbers, for the mask and the settled values, and then `slots` for each
+    row. Even constants and addresses are read anew in each row, since the cache has more room than
+    the registers.
     """
 
     def __init__(self, loops: Loops, dtype: torch.dtype, name: str) -> None:
@@ -21,21 +20,19 @@ class Writer(Arithmetic):
         schedule = loops.schedule()
         self._slots = {later: i for i, later in enumerate(x for p in loops.passes for x in p.kept)}
         self._settled: dict[Expr, int] = {}
-        self.slots, self.settled = len(self._slots), 2 * len(schedule.settled)
-        self.arrays = schedule.arrays
-        self._aliases = {array: f"a{i}" for i, array in enumerate(self.arrays)}
+        self.slots, self.fixed = len(self._slots), 1 + 2 * len(schedule.settled)
+        self.name, self.arrays = name, schedule.arrays
         for which, first in enumerate((0.0, 1.0) if schedule.settled else ()):
             self.names = {loops.first: self._truth(first)}
             for node in schedule.prologue:
                 self._name(node)
-            for slot, node in enumerate(schedule.settled, which * len(schedule.settled)):
-                self._line(f"tl.store(scratch + {LANES * slot}, {self._real(node)})")
-        self._settled = {node: i for i, node in enumerate(schedule.settled)}
+            for slot, node in enumerate(schedule.settled, 1 + which * len(schedule.settled)):
+                self._line(f"tl.store(own + {LANES * slot}, {self._real(node)})")
+        self._settled = {node: i for i, node in enumerate(schedule.settled, 1)}
         for one, body in zip(loops.passes, schedule.bodies, strict=True):
             self.names = {}
             self._pass(one, body)
-        arguments = [part for alias in self._aliases.values() for part in parts(alias)]
-        self.text = self.function(name, ["item", "mask", "steps", "scratch", *arguments])
+        self.text = self.function(name, "steps")
 
     def _pass(self, one: Pass, body: list[Expr]) -> None:
         for variable, (first, _) in one.carried.items():
@@ -43,7 +40,7 @@ class Writer(Arithmetic):
         done = self._emit("steps.to(tl.int64) * 0")
         with self._under(f"while {done} < steps"):
             self._row = self._emit(f"steps - 1 - {done}" if one.backward else done)
-            start = f"scratch + {LANES * self.settled} + {self._row} * {LANES * self.slots}"
+            start = f"own + {LANES * self.fixed} + {self._row} * {LANES * self.slots}"
             self._stash = self._emit(start)
             self._body(one, body)
             self._line(f"{done} += 1")
@@ -72,23 +69,25 @@ class Writer(Arithmetic):
 
     def _pointer(self, name: str, op: str, column: int) -> str:
         """To this column of an array, in the place that a leaf of this kind reads."""
-        pointer, item, row, stride = parts(self._aliases[name])
-        if (name, op) not in self.names:
-            start = f"{pointer} + item * {0 if op == 'shared' else item}"
-            if op in ("load", "previous"):
-                at = self._row if op == "load" else f"tl.maximum({self._row} - 1, 0)"
-                start += f" + {at} * {row}"
-            self.names[name, op] = self._emit(start)
+        position = self.arrays.index(name)
+        start = self._start(position, self.real)
         if op == "shared":  # these lie side by side, which makes each offset a constant
-            return f"{self.names[name, op]} + {column}"
-        return self.names[name, op] + f" + {stride}.to(tl.int64) * {column}" * (column > 0)
+            return f"{start} + {column}"
+        if op != "own":
+            if (name, op) not in self.names:
+                row = self._row if op == "load" else f"tl.maximum({self._row} - 1, 0)"
+                self.names[name, op] = self._emit(
+                    f"{start} + {row} * {self._word(position, 'row')}"
+                )
+            start = self.names[name, op]
+        return f"{start} + {self._word(position, 'column')} * {column}" if column else start
 
     def _compute(self, node: Expr) -> str:
         if node not in self._settled:
             return super()._compute(node)
         if "settled" not in self.names:
             offset = f"tl.where({self._row} == 0, {LANES * len(self._settled)}, 0)"
-            self.names["settled"] = self._emit(f"scratch + {offset}")
+            self.names["settled"] = self._emit(f"own + {offset}")
         return self._emit(f"tl.load({self.names['settled']} + {LANES * self._settled[node]})")
 
     def _read(self, leaf: Expr) -> str:
