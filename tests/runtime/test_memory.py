@@ -91,7 +91,7 @@ def test_independent_noises_need_no_matrix(cap, by_row):
 def test_a_limit_is_named_and_small_problems_run_under_it(cap):
     close(ts.smooth(walk(), WALK_Y).mean, WALK_MEAN)
     if memory.capacity(CPU)[0] == 8 * 10**9:  # the machine may be smaller still
-        with pytest.raises(ValueError, match=f"360.1 GB of memory; this process's {cap} allows 8"):
+        with pytest.raises(ValueError, match=f"72.1 GB of memory; this process's {cap} allows 8"):
             ts.smooth(large(3000), zeros(1000, 1))
 
 

@@ -46,8 +46,10 @@ def check_smoothing_fits(model: object, y: Data, inputs: Data, options: Options)
         return
     items, steps, columns, states, input_numbers, number_bytes, device = sizes
     shared = input_numbers
-    may_fuse = options.compile is not False and options.solver in ("auto", "sequential")
-    if not may_fuse or states > LARGEST_FUSED:  # the fused sweep stores no zeros
+    sequential = options.solver in ("auto", "sequential")
+    if sequential and states > LARGEST_FUSED and device == _CPU:
+        shared += steps * states**2  # a linear model needs only the sweep's
+    elif not sequential or options.compile is False or states > LARGEST_FUSED:  # so not fused
         shared += _BLOCKS * steps * states**2
     if options.solver == "dense" and steps * states <= dense.MAX_UNKNOWNS:
         shared += 2 * (steps * states) ** 2  # the Hessian and its factor

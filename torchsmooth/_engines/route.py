@@ -89,7 +89,10 @@ def _is_worth_compiling(problem: Problem) -> bool:
 
 
 def _check_wait(problem: Problem) -> None:
-    """Raises `LoweringError` if the code is slow to make, and too little work has been done."""
+    """Raises `LoweringError` if the code is slow to make, and too little work has been done.
+
+    A small call then counts for more, since its fixed cost is higher with such a model.
+    """
     size, store = problem.shape[2], store_for(problem, BACKEND)
     enough = _WORTH_WAITING * max(size, _LARGEST_STEADY) ** 2 // _LARGEST_STEADY**2
     if store.work_done >= enough or store.checked_constants is not None:  # or it has code already
