@@ -19,6 +19,7 @@ from .code_store import CodeStore
 from .compiled import CompiledEvaluator
 from .engine import Adjoint, Engine, Trial
 from .evaluator import Evaluator
+from .float32 import MOST_ERROR, sweep_error
 from .fused import FusedEngine
 from .point import Measurement, Point, Step
 from .probation import check_on_sample
@@ -75,6 +76,18 @@ class DeviceEngine(FusedEngine):
             return DeviceEngine(problem, self.evaluate.in_float64(), self.solver)
         except LoweringError:
             return None
+
+    def screen(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def trial(engine: Engine, point: Point) -> list[Tensor]:
+            if isinstance(engine, FusedEngine):
+                return [engine.float32_risk(point.x)[0]]
+            quadratic = engine.inspect.linearise(point, "gauss_newton")
+            return [sweep_error(engine, point.x, quadratic, engine.solver.chain(quadratic))]
+
+        if not self.accepts("screen", Point(x, x), trial):
+            return super().screen(x)
+        error, rough = self.float32_risk(x)
+        return error > MOST_ERROR, ~(error > MOST_ERROR) & ~(error + rough <= MOST_ERROR)
 
     def propose(
         self,

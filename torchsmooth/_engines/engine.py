@@ -171,6 +171,11 @@ class Engine(abc.ABC):
         """Whether the compiled code that `key` names, and that `trial` runs, may be used."""
         return True
 
+    def screen(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A cheap look ahead of `outgrows_float32`: the items (B,) that do, and those that may."""
+        nothing = x.new_zeros(len(x), dtype=torch.bool)
+        return nothing, ~nothing
+
     def in_float64(self, problem: Problem) -> Engine | None:
         """For one that runs float32 kernels: its like for this float64 problem, if there is any."""
         return None

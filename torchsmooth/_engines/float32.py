@@ -11,7 +11,7 @@ from .engine import Engine
 from .point import Point
 
 MOST_ERROR = 3e-4  # relative, in the sweep
-_PROBE = 0.02  # standard deviations: near enough for a smooth function to be straight
+PROBE = 0.02  # standard deviations: near enough for a smooth function to be straight
 _MOST_NOISE = 5e-4  # in a row's loss, or in its whitened residual
 
 
@@ -20,12 +20,12 @@ def outgrows_float32(engine: Engine, x: Tensor) -> Tensor:
     quadratic = engine.inspect.linearise(Point(x, torch.zeros_like(x)), "gauss_newton")
     chain = engine.solver.chain(quadratic)
     finite = (quadratic.residual + quadratic.gradient).isfinite().flatten(1).all(1)
-    lost = finite & ~(_sweep_error(engine, x, quadratic, chain) <= MOST_ERROR)
+    lost = finite & ~(sweep_error(engine, x, quadratic, chain) <= MOST_ERROR)
     opaque = any(function.computation.opaque for function in engine.problem.terms.functions)
     if opaque or not has_float64(x.device):  # its functions could not be run with more digits
         return lost
     deviation = diagonal(chain.cov).nan_to_num(0.0, 0.0, 0.0).abs().sqrt()
-    probe = _PROBE * irregular(x[0, 0]) * deviation * engine.problem.live.unsqueeze(-1)
+    probe = PROBE * irregular(x[0, 0]) * deviation * engine.problem.live.unsqueeze(-1)
     ends = [engine.problem.space.plus(x, sign * probe) for sign in (1, -1)]
     values = [_values(engine, end) for end in ends]
     # A kink is rough too, so float64 has the last word; but only the suspects pay for it.
@@ -39,21 +39,33 @@ def outgrows_float32(engine: Engine, x: Tensor) -> Tensor:
     return lost
 
 
-def _sweep_error(engine: Engine, x: Tensor, quadratic: Quadratic, chain: Chain) -> Tensor:
+def sweep_error(engine: Engine, x: Tensor, quadratic: Quadratic, chain: Chain) -> Tensor:
     """(B,): an estimate of the relative error that comes from variances of very different sizes."""
     jacobian, root, _, curvature, _ = quadratic.arrays()
+    later = (jacobian * (chain.precision @ jacobian)).sum(-2).roll(-1, 1)
+    before = diagonal(chain.cov).roll(1, 1)
+    error = row_error(x, diagonal(curvature), later, before, jacobian, root)
+    return torch.where(engine.problem.live, error, 0).amax(1)
+
+
+def row_error(
+    x: Tensor, measured: Tensor, later: Tensor, before: Tensor, jacobian: Tensor, root: Tensor
+) -> Tensor:
+    """`sweep_error` at each row (...), which a kernel can trace.
+
+    The second to fourth (..., d) are diagonals: of W, of the Hessian of the later rows' cost, and
+    of the covariance in the row before.
+    """
     # What the data know of each state, and how far it is spread before its row's measurement.
-    measured = diagonal(curvature).abs()
-    information = measured + (jacobian * (chain.precision @ jacobian)).sum(-2).abs().roll(-1, 1)
-    before = diagonal(chain.cov).abs().roll(1, 1)
-    spread = times(jacobian.square(), before) + root.square().sum(-1)
+    information = measured.abs() + later.abs()
+    spread = times(jacobian.square(), before.abs()) + root.square().sum(-1)
     cancelled = information * spread
     # A rounded state misplaces the pull of its measurement, beside the pulls that are usual.
-    misplaced = x.abs() * (measured * (1 + measured * spread)).sqrt()
+    misplaced = x.abs() * (measured.abs() * (1 + measured.abs() * spread)).sqrt()
     pivots = diagonal(root)
     drowned = torch.where(pivots == 0, 0, x.abs() / pivots)
-    error = torch.maximum(cancelled, torch.maximum(misplaced, drowned)) * torch.finfo(x.dtype).eps
-    return torch.where(engine.problem.live.unsqueeze(-1), error, 0).amax((1, 2))
+    error = torch.maximum(cancelled, torch.maximum(misplaced, drowned))
+    return error.amax(-1) * torch.finfo(x.dtype).eps
 
 
 def _values(engine: Engine, x: Tensor) -> Tensor:
@@ -77,5 +89,10 @@ def _is_rough(
 
 
 def _differ(found: Tensor, wanted: Tensor) -> Tensor:
+    return row_differs(found, wanted).any(1)
+
+
+def row_differs(found: Tensor, wanted: Tensor) -> Tensor:
+    """(...): whether a row's `_values` (..., d + 1) are further apart than float32 may put them."""
     allowed = _MOST_NOISE + 64 * torch.finfo(torch.float32).eps * wanted.abs()
-    return ~((found - wanted).abs() <= allowed).flatten(1).all(1)
+    return ~((found - wanted).abs() <= allowed).all(-1)

@@ -103,6 +103,12 @@ class FusedEngine(Engine):
         self._run((sweeps.extended_filter, not rough), None, None, None, x=x, cov=cov)
         return (x, cov) if rough else (x.contiguous(), cov.contiguous())
 
+    def float32_risk(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(B,) each: `sweep_error` at x, and 1 where the values miss their derivatives."""
+        totals = x.new_empty(len(x), 2)
+        self._run((sweeps.float32_risk,), None, None, None, x=x, totals=totals)
+        return totals[:, 0], totals[:, 1]
+
     def arranged(self, x: Tensor) -> Tensor:
         return self.evaluate.store.backend.arranged(x)
 

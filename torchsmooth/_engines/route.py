@@ -52,7 +52,7 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
     """The engine for the options of `smooth` with these names."""
     _check_solver(problem, solver, compile)
     count, steps, _ = problem.shape
-    if compile == "triton" or (problem.y.is_cuda and compile is not False):
+    if _is_for_triton(problem, compile):
         return _device_route(problem, solver, compile)
     if compile is not True and _shares_matrices(problem, solver):  # code would save nothing
         engine: Engine = LinearEngine(
@@ -76,6 +76,10 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
         large = count * steps >= _WORTH_COMPILING
         solver = "sequential" if problem.y.is_cpu and large else "parallel"
     return _tensor_route(problem, solver, note)
+
+
+def _is_for_triton(problem: Problem, compile: bool | str) -> bool:
+    return compile == "triton" or (problem.y.is_cuda and compile is not False)
 
 
 def _device_route(problem: Problem, solver: str, compile: bool | str) -> Route:

@@ -9,6 +9,7 @@ on, and M = I + L' S L = U D U'.
 import math
 from typing import Literal, NamedTuple
 
+from .._capture.probes import irregular
 from .._compiler import algebra
 from .._compiler.algebra import mirrored, solve_lower, solve_upper, zeros
 from .._compiler.expression import Array, apply, array, where
@@ -16,7 +17,7 @@ from .._compiler.loops import Loops, Pass
 from .._cost.manifold import Manifold
 from .._cost.term import Curvature
 from .._solvers.quadratic import FAINT
-from . import row_formulas, step_formulas
+from . import float32, row_formulas, step_formulas
 from .kernel_row import KernelRow
 
 # Where a kernel looks: at the point, `step_size` along the step, or that with `bent` of its `bend`.
@@ -140,14 +141,35 @@ def marginals(row: KernelRow, curvature: Curvature) -> Loops:
         apply("log", math.prod(back.reciprocals[i : i + 4])) for i in range(0, row.size, 4)
     )
     back.sweep.store_last("log_determinant", row.total(back.sweep, log_determinant))
-    gain = back.F - row.L @ (row.L.T @ (back.precision @ back.F))
-    gain, fresh = map(back.sweep.keep, (gain, _conditioned(row.L, back.U, back.reciprocals)))
-
-    sweep = row.loops.add_pass()
-    previous = sweep.carry((row.size, row.size))
-    cov = mirrored(where(row.first, 0.0, gain @ mirrored(previous) @ gain.T) + fresh)
-    sweep.update(previous, cov)
+    sweep, _, cov = _covariances(row, back)
     sweep.store("cov", cov)
+    return row.loops
+
+
+def float32_risk(row: KernelRow) -> Loops:
+    """Writes to `totals` the `sweep_error` of `float32`, and whether the values are rough."""
+    back, x = _backward(row, "gauss_newton", zeros(row.size)), row.vector("x")
+    parts = back.W.diagonal(), back.later.diagonal(), back.F, back.g
+    measured, later, F, g = map(back.sweep.keep, parts)
+    sweep, before, cov = _covariances(row, back)
+    F = where(row.first, 0.0, F)
+    error = row.formula(float32.row_error, x, measured, later, before.diagonal(), F, row.L)
+
+    def joined(residual: Array, loss: Array) -> Array:
+        free = 1.0 if row.constrained is None else apply("not", row.constrained)
+        return array([*(row.whiten(residual) * free), loss])
+
+    def values(side: Array, previous_side: Array) -> Array:
+        pairs = (x, side), (row.vector("x", previous=True), previous_side)
+        end, previous = (row.formula(Manifold.plus, row.space, *pair) for pair in pairs)
+        residual = row.links("cost", x=end, previous=previous)["residual"]
+        return joined(residual, row.measurements("cost", x=end)["loss"])
+
+    shares = float32.PROBE * row.formula(irregular, x)
+    probe, earlier = (shares * apply("sqrt", apply("abs", c.diagonal())) for c in (cov, before))
+    expected = values(-probe, -earlier) + 2.0 * joined(probe - F @ earlier, g @ probe)
+    rough = row.formula(float32.row_differs, expected, values(probe, earlier))
+    sweep.store_last("totals", sweep.largest(where(row.live, array([error, rough]), 0.0)))
     return row.loops
 
 
@@ -189,6 +211,7 @@ class _Backward(NamedTuple):
     e: Array
     g: Array
     W: Array
+    later: Array  # the Hessian of the later rows' cost
     rounding: Array
     U: Array
     reciprocals: Array  # of D
@@ -228,7 +251,18 @@ def _backward(
     sweep.update(later, where(row.live, F.T @ (mirrored(precision) @ F) + earlier, 0.0))
     pull = slope - precision @ row.formula(row_formulas.unexplained, e, row.L, known) - known
     sweep.update(later_slope, where(row.live, F.T @ pull + earlier @ before, 0.0))
-    return _Backward(sweep, F, e, g, W, seen["rounding"], U, reciprocals, precision, slope)
+    return _Backward(sweep, F, e, g, W, later, seen["rounding"], U, reciprocals, precision, slope)
+
+
+def _covariances(row: KernelRow, back: _Backward) -> tuple[Pass, Array, Array]:
+    """A forward pass, and the covariance of the row before and of this one."""
+    gain = back.F - row.L @ (row.L.T @ (back.precision @ back.F))
+    gain, fresh = map(back.sweep.keep, (gain, _conditioned(row.L, back.U, back.reciprocals)))
+    sweep = row.loops.add_pass()
+    previous = sweep.carry((row.size, row.size))
+    cov = mirrored(where(row.first, 0.0, gain @ mirrored(previous) @ gain.T) + fresh)
+    sweep.update(previous, cov)
+    return sweep, previous, cov
 
 
 def _minimise_noise(row: KernelRow, V: Array) -> tuple[Array, Array, Array]:

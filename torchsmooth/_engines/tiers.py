@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._cost.gaussian import CorrelatedGaussian
 from .._cost.problem import Problem
+from .._runtime.small import by_value
 from .._solvers.linalg import diagonal
 from .._solvers.pivoted import Pivoted
 from .._solvers.widened import Widened, to_float64
@@ -31,7 +32,8 @@ class Tier(NamedTuple):
     """Some items of a batch, and how they are worked on."""
 
     items: Tensor  # (n,): their positions
-    careful: bool  # in float64, with pivoting
+    careful: bool  # in float64
+    pivots: bool  # if not, a careful tier keeps to kernels where it can
     guarded: bool  # by `GuardedEvaluator`
 
     def engine(self, whole: Engine) -> Engine:
@@ -39,6 +41,8 @@ class Tier(NamedTuple):
         problem = whole.problem.select(self.items)
         if not self.careful:
             return whole.on(problem)
+        if not self.pivots and (wide := whole.in_float64(problem.to(torch.float64))) is not None:
+            return wide
         solver = Pivoted(whole.solver)
         if problem.y.dtype == torch.float64 and not self.guarded:
             return TensorEngine(problem, whole.evaluate, solver)
@@ -60,19 +64,32 @@ def choose_tiers(engine: Engine, x: Tensor) -> list[Tier]:
     """Tiers that cover the batch, judged at a guess x (B, T, d); none if all items are ordinary."""
     single = x.dtype == torch.float32
     may_guard = engine.problem.constrained and not _is_opaque(engine) and not engine.is_linear()
-    if not len(x):
+    if not x.shape[0]:
         return []
     may_pivot = not single and _may_need_pivots(engine.problem)
     if not (single or may_guard or may_pivot):
         return []
     careful = x.new_zeros(len(x), dtype=torch.bool)
     guarded = meets_singularity(engine, x) if may_guard else careful.clone()
-    if single or may_pivot:
-        for items, part in engine.parts(~guarded):
-            careful[items] = (outgrows_float32 if single else _needs_pivots)(part, x[items])
+    unsure = ~guarded
+    if single:
+        lost, doubtful = engine.screen(x)
+        careful, unsure = lost & ~guarded, unsure & doubtful
+    for items, part in engine.parts(unsure) if single or may_pivot else ():
+        careful[items] = (outgrows_float32 if single else _needs_pivots)(part, x[items])
     if not (careful | guarded).any():
         return []
-    kinds = (~(careful | guarded), False, False), (careful, True, False), (guarded, True, True)
+    pivots = careful.clone()
+    if single and engine.runs_procedures:  # float64 alone may be enough for its kernels
+        pivots.fill_(False)
+        for items, part in engine.parts(careful) if _may_need_pivots(engine.problem) else ():
+            pivots[items] = _needs_pivots(part, x[items])
+    kinds = (
+        (~(careful | guarded), False, False, False),
+        (careful & ~pivots, True, False, False),
+        (pivots, True, True, False),
+        (guarded, True, True, True),
+    )
     return [Tier(mask.nonzero()[:, 0], *kind) for mask, *kind in kinds if mask.any()]
 
 
@@ -111,9 +128,17 @@ def _may_need_pivots(problem: Problem) -> bool:
     if problem.shape[2] == 1 or penalty.functions or not noise.numel():
         return False
     correlated = isinstance(penalty, CorrelatedGaussian)
-    largest = diagonal(noise).min().rsqrt().item() if correlated else noise[:, :, 0].max().item()
-    widest = max(problem.process_cov.max().item(), problem.prior_cov.max().item())
-    return largest * largest * widest > _MOST_UNPIVOTED
+    widest = max(by_value(_largest, cov) for cov in (problem.process_cov, problem.prior_cov))
+    return by_value(_largest_weight, noise, correlated) * widest > _MOST_UNPIVOTED
+
+
+def _largest(values: Tensor) -> float:
+    return values.max().item()
+
+
+def _largest_weight(noise: Tensor, correlated: bool) -> float:
+    root = _largest(diagonal(noise).rsqrt() if correlated else noise[:, :, 0])
+    return root * root
 
 
 def _needs_pivots(engine: Engine, x: Tensor) -> Tensor:

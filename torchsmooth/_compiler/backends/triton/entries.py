@@ -2,7 +2,7 @@
 
 Each program is one warp. It takes groups of `LANES` items in turn, so that the scratch memory is
 bounded by the number of programs and not by the batch. The work lies in functions that are not
-inlined, since Triton's time grows with the square of a function's length.
+inlined, since Triton's time grows with the cube of a function's length.
 """
 
 from collections.abc import Hashable, Mapping
@@ -33,8 +33,7 @@ def {entry}(table, memory, count: tl.int64, steps: tl.int64, {further}):
 _KERNEL = """
         mask = tl.load(wanted + item * stride, item < count, 0)
         if smallest(tl.where(mask, 0, 1), 0) == 0:
-            tl.store(scratch + lane, mask.to(memory.dtype.element_ty))
-            sweep(table, scratch, first, count, steps)"""
+            tl.store(scratch + lane, mask.to(memory.dtype.element_ty)){calls}"""
 _PROCEDURE = """
         at = tl.load(states + item, item < count, {finished})
         now = smallest(at, 0)
@@ -50,7 +49,8 @@ def kernel_source(loops: Loops, dtype: torch.dtype) -> Source:
     """Its further arguments are the mask (B,) and its stride."""
     writer = Writer(loops, dtype, "sweep")
     places = [Place(name) for name in writer.arrays]
-    return _source([writer], [], places, {"wanted": "", "stride": ": tl.int64"}, _KERNEL)
+    body = _KERNEL.format(calls=_indented(writer.calls(0), 3))
+    return _source([writer], [], places, {"wanted": "", "stride": ": tl.int64"}, body)
 
 
 def procedure_source(
@@ -74,10 +74,8 @@ def procedure_source(
             blocks.append(_BlockWriter(block, places, dtype).text)
             lines = [f"block{block.index}(table, scratch, first, count, states)"]
             if block.call is not None:
-                name, start = writers[block.call.kernel].name, starts[block.call]
-                lines += [f"{name}(table + {start}, scratch, first, count, steps)", "ticks += 1"]
-            cases += f"\n{' ' * 12}if now == {block.index}:"
-            cases += "".join(f"\n{' ' * 16}{line}" for line in lines)
+                lines += [*writers[block.call.kernel].calls(starts[block.call]), "ticks += 1"]
+            cases += _indented([f"if now == {block.index}:"], 3) + _indented(lines, 4)
     further = {"states": "", "patience": ": tl.int64", "turn": ": tl.int32"}
     body = _PROCEDURE.format(finished=FINISHED, cases=cases)
     return _source([*writers.values()], blocks, places, further, body)
@@ -102,6 +100,10 @@ def _source(
     )
     text = "".join([*(writer.text for writer in writers), *blocks, entry])
     return Source(text, tuple(places), slots, fixed, writers[0].dtype)
+
+
+def _indented(lines: list[str], depth: int) -> str:
+    return "".join(f"\n{'    ' * depth}{line}" for line in lines)
 
 
 def _past_idle(block: Block | None) -> Block | None:

@@ -6,12 +6,13 @@ about |log of the result| of them, and `lgamma` near its roots by that much of 1
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ...expression import Array, apply, is_nan, maximum, where
+from ...expression import Array, Expr, apply, is_nan, maximum, where
 from ..arctangent import angle, series
 
 _abs, _div, _lt, _eq, _or, _and, _floor, _sqrt, _exp, _log, _sin = (
@@ -52,10 +53,20 @@ def _rint(x: Array) -> Array:
     return where(up, below + 1.0, below)
 
 
+def _halves(x: Array) -> tuple[Array, Array]:
+    """The leading half of its digits, and the others."""
+    if type(x) is Expr:
+        return (leading := apply("leading", x)), x - leading
+    fraction, exponent = math.frexp(x) if math.isfinite(x) else (0.0, 0)
+    return (leading := math.ldexp(math.floor(fraction * 2**12), exponent - 12)), x - leading
+
+
 def _fmod(a: Array, b: Array) -> Array:
-    """Exact while the quotient is a whole number that the format holds, given a fused product."""
+    """Exact while the format holds the whole quotient, since halves of numbers multiply exactly."""
     size, period = _abs(a), _abs(b)
-    rest = apply("fma", -_floor(_div(size, period)), period, size)
+    rest = size
+    for whole, part in itertools.product(_halves(_floor(_div(size, period))), _halves(period)):
+        rest = rest - whole * part
     rest = where(_lt(rest, 0.0), rest + period, rest)  # the quotient was rounded up
     return where(_lt(size, period), a, apply("copysign", rest, a))
 
@@ -140,15 +151,12 @@ def _hypot(a: Array, b: Array) -> Array:
 def _erfc_fit() -> np.polynomial.Chebyshev:
     """(1 + 2 x) exp(x^2) erfc(x) is nearly constant, and smooth in (x - c) / (x + c)."""
 
-    def scaled(t: float) -> float:
-        x = round(_ERFC_CENTRE * (1 + t) / (1 - t) * 2**20) / 2**20  # its square is exact
-        return (1 + 2 * x) * math.exp(x * x) * math.erfc(x)
-
     end = (_ERFC_END - _ERFC_CENTRE) / (_ERFC_END + _ERFC_CENTRE)
     nodes = (np.polynomial.chebyshev.chebpts1(200) + 1) * (end + 1) / 2 - 1
-    points = np.round(_ERFC_CENTRE * (1 + nodes) / (1 - nodes) * 2**20) / 2**20
-    exact = (points - _ERFC_CENTRE) / (points + _ERFC_CENTRE)
-    return np.polynomial.Chebyshev.fit(exact, [*map(scaled, nodes)], 22, domain=(-1, end))
+    points = np.round(_ERFC_CENTRE * (1 + nodes) / (1 - nodes) * 2**20) / 2**20  # square exactly
+    values = [(1 + 2 * x) * math.exp(x * x) * math.erfc(x) for x in points]
+    nodes = (points - _ERFC_CENTRE) / (points + _ERFC_CENTRE)
+    return np.polynomial.Chebyshev.fit(nodes, values, 22, domain=(-1, end))
 
 
 def _erfc(x: Array) -> Array:

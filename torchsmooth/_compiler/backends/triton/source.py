@@ -25,7 +25,6 @@ _TEMPLATES = {
     "lt": "{} < {}",
     "le": "{} <= {}",
     "eq": "{} == {}",
-    "fma": "tl.fma({}, {}, {})",
     **{name: f"tl.{name}({{}})" for name in ("abs", "floor", "ceil", "sin", "cos", "exp", "log")},
     "erf": "tl.erf({})",
 }
@@ -33,11 +32,13 @@ _BY_DTYPE = {
     torch.float64: {
         "div": "{} / {}",
         "sqrt": "tl.sqrt({})",
+        "leading": "({}.to(tl.int64, bitcast=True) >> 27 << 27).to(tl.float64, bitcast=True)",
         "signbit": "{}.to(tl.int64, bitcast=True) < 0",
     },
     torch.float32: {  # its plain quotient and root are approximations
         "div": "tl.div_rn({}, {})",
         "sqrt": "tl.sqrt_rn({})",
+        "leading": "({}.to(tl.int32, bitcast=True) >> 12 << 12).to(tl.float32, bitcast=True)",
         "signbit": "{}.to(tl.int32, bitcast=True) < 0",
     },
 }
@@ -58,7 +59,7 @@ class Source(NamedTuple):
 
 
 class Arithmetic(abc.ABC):
-    """Appends statements to the body of one function, and remembers what has been computed.
+    """Appends statements to the body of a function, and remembers what has been computed.
 
     The function takes (table, scratch, first item, items, one more). Its `item` is valid in all
     lanes, and `mask` tells those that are to be worked on. `own` points to each lane's first number
@@ -77,7 +78,7 @@ class Arithmetic(abc.ABC):
         """The name of a value that has no arguments."""
 
     def function(self, name: str, last_argument: str) -> str:
-        """All that has been written, as a function."""
+        """All that has been written, as a function. What is written next starts a new one."""
         # A bare Python number would be rounded to float32 by some operations.
         constants = [
             f"    {x} = tl.full([{LANES}], {number}, {self.real})"
@@ -90,7 +91,8 @@ class Arithmetic(abc.ABC):
             f"    item = tl.minimum(first + tl.arange(0, {LANES}), count - 1)",
             "    mask = tl.load(own) != 0",
         ]
-        return "\n".join([*head, *constants, *self.lines, "", ""])
+        body, self.lines, self.names, self._constants = self.lines, [], {}, {}
+        return "\n".join([*head, *constants, *body, "", ""])
 
     def _line(self, *statements: str) -> None:
         self.lines += [self._indent + statement for statement in statements]
@@ -116,10 +118,13 @@ class Arithmetic(abc.ABC):
             self.names[position, field] = self._emit(f"tl.load(table + {index})")
         return self.names[position, field]
 
+    def _address(self, position: int, kind: str) -> str:
+        return f"{self._word(position, 'address')}.to(tl.pointer_type({kind}))"
+
     def _start(self, position: int, kind: str) -> str:
         """Each lane's pointer to its item of an array."""
         if (position, kind) not in self.names:
-            pointer = f"{self._word(position, 'address')}.to(tl.pointer_type({kind}))"
+            pointer = self._address(position, kind)
             self.names[position, kind] = self._emit(
                 f"{pointer} + item * {self._word(position, 'item')}"
             )

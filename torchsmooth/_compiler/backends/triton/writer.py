@@ -1,4 +1,4 @@
-"""Write `Loops` as a Triton function in which each lane is one item."""
+"""Write `Loops` as Triton functions in which each lane is one item."""
 
 import torch
 
@@ -8,9 +8,9 @@ from .source import LANES, Arithmetic
 
 
 class Writer(Arithmetic):
-    """Holds the function as `text`. It takes the number of rows, and a table of its `arrays`.
+    """Holds a function for each pass as `text`. They take the rows, and a table of the `arrays`.
 
-    Its scratch has `fixed` numbers, for the mask and the settled values, and then `slots` for each
+    Their scratch has `fixed` numbers, for the mask and the settled values, and then `slots` for each
     row. Even constants and addresses are read anew in each row, since the cache has more room than
     the registers.
     """
@@ -21,18 +21,24 @@ class Writer(Arithmetic):
         self._slots = {later: i for i, later in enumerate(x for p in loops.passes for x in p.kept)}
         self._settled: dict[Expr, int] = {}
         self.slots, self.fixed = len(self._slots), 1 + 2 * len(schedule.settled)
-        self.name, self.arrays = name, schedule.arrays
+        self.arrays, functions = schedule.arrays, {}
         for which, first in enumerate((0.0, 1.0) if schedule.settled else ()):
             self.names = {loops.first: self._truth(first)}
             for node in schedule.prologue:
                 self._name(node)
             for slot, node in enumerate(schedule.settled, 1 + which * len(schedule.settled)):
                 self._line(f"tl.store(own + {LANES * slot}, {self._real(node)})")
+        if schedule.settled:
+            functions[f"{name}_settle"] = self.function(f"{name}_settle", "steps")
         self._settled = {node: i for i, node in enumerate(schedule.settled, 1)}
         for one, body in zip(loops.passes, schedule.bodies, strict=True):
-            self.names = {}
             self._pass(one, body)
-        self.text = self.function(name, "steps")
+            functions[f"{name}_{one.index}"] = self.function(f"{name}_{one.index}", "steps")
+        self.text, self._functions = "".join(functions.values()), list(functions)
+
+    def calls(self, start: int) -> list[str]:
+        """The statements that run the kernel, whose part of the table begins at `start`."""
+        return [f"{x}(table + {start}, scratch, first, count, steps)" for x in self._functions]
 
     def _pass(self, one: Pass, body: list[Expr]) -> None:
         for variable, (first, _) in one.carried.items():
@@ -71,8 +77,6 @@ class Writer(Arithmetic):
         """To this column of an array, in the place that a leaf of this kind reads."""
         position = self.arrays.index(name)
         start = self._start(position, self.real)
-        if op == "shared":  # these lie side by side, which makes each offset a constant
-            return f"{start} + {column}"
         if op != "own":
             if (name, op) not in self.names:
                 row = self._row if op == "load" else f"tl.maximum({self._row} - 1, 0)"
@@ -95,4 +99,8 @@ class Writer(Arithmetic):
             return self._emit(f"{self._real(0.0)} + {self._row}.to({self.real})")
         if leaf.op == "kept":
             return self._emit(f"tl.load({self._stash} + {LANES * self._slots[leaf]})")
-        return self._emit(f"tl.load({self._pointer(leaf.label[0], leaf.op, leaf.label[1])})")
+        name, column = leaf.label
+        if leaf.op == "shared":  # its columns lie side by side
+            number = f"tl.load({self._address(self.arrays.index(name), self.real)} + {column})"
+            return self._emit(f"tl.full([{LANES}], {number}, {self.real})")
+        return self._emit(f"tl.load({self._pointer(name, leaf.op, column)})")
