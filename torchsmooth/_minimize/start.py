@@ -2,7 +2,8 @@
 
 The start decides which minimum is found. A filter follows the data into the right basin more often
 than any fixed guess, and a few steps with the dynamics loosened then let it cross the low ridges
-that stiff dynamics put between minima. Nothing here has units or depends on an item's neighbours.
+that stiff dynamics put between minima. A path that stays restless under them is raced against
+rivals. Nothing here has units or depends on an item's neighbours.
 """
 
 import math
@@ -15,17 +16,21 @@ from torch import Tensor
 from .._compiler.staged import assign, when
 from .._engines.engine import Engine
 from .._engines.point import Items
+from .._engines.stepper import Stepper
 from .._solvers.linalg import times
 from .iterate import Iterate
 from .loop import Loop
 from .methods import METHODS
+from .rivals import is_plausible, race
 from .runner import Runner
 from .status import Status
 from .stiffness import with_exact_dynamics, with_softer_measurements
 
 _LOOSENING = 30.0  # times the process covariance
 _STIFF = 5.0  # cost of the filter's jumps for each unknown; a random walk gives 1/2
-_SUSPICIOUS = 3.0  # standard deviations above the expected cost
+_UNSETTLED = 0.5  # a loose step's predicted decrease, over the cost of the jumps that it leaves
+_EVENTFUL = 3.5  # cost of the loose jumps, above which a path has turns enough to get one wrong
+_FURTHER_STEPS = 2  # loose ones, in which most such paths calm down
 
 
 class _Recipe(NamedTuple):
@@ -61,12 +66,13 @@ def starting_points(engine: Engine, count: int) -> list[Tensor]:
 
 
 def _first(engine: Engine) -> Tensor:
-    """The first recipe, or the best reserve where even loose dynamics cannot explain the data."""
-    x, cost = _follow(engine, _RECIPES[0])
-    excess = engine.problem.excess(cost)
-    doubtful = (
-        torch.ones_like(cost, dtype=torch.bool) if excess is None else ~(excess < _SUSPICIOUS)
-    )
+    """The first recipe, improved where its cost is implausible or its path does not calm down."""
+    # A network in training never calms down, and a race costs several solves.
+    first = _attempt(engine, _RECIPES[0], watched=not engine.problem.terms.has_network)
+    x, cost, restless = first.point.x, first.cost, first.active
+    doubtful = ~is_plausible(engine.problem, cost, unknown=False)
+    if not (doubtful | restless).any():
+        return x
     for items, part in engine.parts(doubtful):
         eased = (ease(part, x[items]) for ease in (with_exact_dynamics, with_softer_measurements))
         reserves = [_judged(part, other) for other in eased if other is not None]
@@ -75,6 +81,9 @@ def _first(engine: Engine) -> Tensor:
         # A network in training fits nowhere, and each reserve costs as much as the solve. So only
         # a filter that has lost its way gets them: one that is worse than not moving at all.
         doubtful &= ~(cost < _judged(engine, _prior_mean(engine))[1])
+    for items, part in engine.parts(restless):
+        x[items], cost[items] = _judged(part, race(part, x[items]))
+        doubtful[items] &= ~is_plausible(part.problem, cost[items], unknown=False)
     for items, part in engine.parts(doubtful):
         _keep_best(x, cost, items, [_follow(part, recipe) for recipe in _RESERVES])
     return x
@@ -88,28 +97,38 @@ def _keep_best(x: Tensor, cost: Tensor, items: Items, others: list[tuple[Tensor,
 
 def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:
     """A start and its cost (B,) under loose dynamics; inf if it is of no use."""
+    found = _attempt(engine, recipe, watched=False)
+    return found.point.x, found.cost
+
+
+def _attempt(engine: Engine, recipe: _Recipe, watched: bool) -> Iterate:
+    """The recipe's start, as `_descend_loosely` leaves it."""
     x = _prior_mean(engine) if recipe.filter_noise is None else _filter(engine, recipe)
-    options = recipe.loose_steps, recipe.filter_noise is not None
+    options = recipe.loose_steps, recipe.filter_noise is not None, watched
     first = _loosened(engine, x, *options)
     for items, part in engine.parts(first.status == Status.NON_FINITE):
         again = _loosened(part, _repair(part, x[items]), *options)
         first.point.x[items], first.cost[items] = again.point.x, again.cost
-    return first.point.x, first.cost
+        first.active[items] = again.active
+    return first
 
 
 def _judged(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     """x and its cost, as `_follow` gives them."""
-    return x, _loosened(engine, x, 0, False).cost
+    return x, _loosened(engine, x, 0, False, False).cost
 
 
-def _loosened(engine: Engine, x: Tensor, steps: int, is_filter: bool) -> Iterate:
+def _loosened(engine: Engine, x: Tensor, steps: int, is_filter: bool, watched: bool) -> Iterate:
     runner = Runner(engine, x, METHODS["gauss-newton-ls"])
-    runner.execute(_descend_loosely, steps, is_filter)
+    runner.execute(_descend_loosely, steps, is_filter, watched)
     return runner.iterate
 
 
-def _descend_loosely(loop: Loop, steps: int, is_filter: bool) -> None:
-    """A `Routine`, which leaves the start's cost in the iterate."""
+def _descend_loosely(loop: Loop, steps: int, is_filter: bool, watched: bool) -> None:
+    """A `Routine`, which leaves the start's cost in the iterate.
+
+    If `watched`, the items that stay active are those that do not `_calm_down`; otherwise none.
+    """
     it, stiff = loop.iterate, loop.iterate.stepper
     it.stepper = stiff.loosened(_LOOSENING)
     loop.begin()
@@ -123,7 +142,30 @@ def _descend_loosely(loop: Loop, steps: int, is_filter: bool) -> None:
     for _ in when(it.active):
         for _ in range(steps):
             usable &= ~loop.descend()
+        if watched:
+            usable &= ~_calm_down(loop, stiff)
+    if not watched:
+        it.active.fill_(False)
     assign(it.cost, ~usable, math.inf)
+
+
+def _calm_down(loop: Loop, stiff: Stepper) -> Tensor:
+    """Go on with the paths that still move and need large jumps, and leave the restless active.
+
+    Any long series needs large jumps, but a well-behaved one has stopped moving by now. Returns the
+    items (B,) that had no step.
+    """
+    it, lost = loop.iterate, torch.zeros_like(loop.iterate.active)
+    it.active &= it.step.decrease > _EVENTFUL
+    for further in range(_FURTHER_STEPS + 1):
+        for _ in when(it.active):
+            if further:
+                lost |= loop.descend()
+            jumps = (stiff.measure(it.active).cost - it.cost) / (_LOOSENING - 1)
+            it.active &= jumps > _EVENTFUL
+            if not further:
+                it.active &= it.step.decrease > _UNSETTLED * jumps
+    return lost
 
 
 def _prior_mean(engine: Engine) -> Tensor:
