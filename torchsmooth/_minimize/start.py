@@ -28,9 +28,10 @@ from .stiffness import with_exact_dynamics, with_softer_measurements
 
 _LOOSENING = 30.0  # times the process covariance
 _STIFF = 5.0  # cost of the filter's jumps for each unknown; a random walk gives 1/2
-_UNSETTLED = 0.5  # a loose step's predicted decrease, over the cost of the jumps that it leaves
 _EVENTFUL = 3.5  # cost of the loose jumps, above which a path has turns enough to get one wrong
-_FURTHER_STEPS = 2  # loose ones, in which most such paths calm down
+# Such a path is calm once a step predicts under this share of that cost: for the recipe's last
+# loose step, and for each further one.
+_CALM = 0.5, 0.01, 0.01
 
 
 class _Recipe(NamedTuple):
@@ -156,15 +157,13 @@ def _calm_down(loop: Loop, stiff: Stepper) -> Tensor:
     items (B,) that had no step.
     """
     it, lost = loop.iterate, torch.zeros_like(loop.iterate.active)
-    it.active &= it.step.decrease > _EVENTFUL
-    for further in range(_FURTHER_STEPS + 1):
+    it.active &= it.step.decrease > _EVENTFUL  # spares many items the sweep below
+    for further, share in enumerate(_CALM):
         for _ in when(it.active):
             if further:
                 lost |= loop.descend()
             jumps = (stiff.measure(it.active).cost - it.cost) / (_LOOSENING - 1)
-            it.active &= jumps > _EVENTFUL
-            if not further:
-                it.active &= it.step.decrease > _UNSETTLED * jumps
+            it.active &= (jumps > _EVENTFUL) & (it.step.decrease > share * jumps)
     return lost
 
 
