@@ -73,7 +73,8 @@ def compile_for(one: Launch, capability: int) -> Compiled:
     with tempfile.TemporaryDirectory() as folder, triton.knobs.cache.scope():
         triton.knobs.cache.dir, start = folder, time.perf_counter()
         target = GPUTarget("cuda", capability, 32)
-        ptx = triton.compile(ASTSource(function, signature), target, launch.OPTIONS).asm["ptx"]
+        with launch.quick_compilation():
+            ptx = triton.compile(ASTSource(function, signature), target, launch.OPTIONS).asm["ptx"]
         seconds = time.perf_counter() - start
         with open(f"{folder}/kernel.ptx", "w") as file:
             file.write(ptx)

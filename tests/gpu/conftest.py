@@ -17,7 +17,7 @@ def launches():
 
 @pytest.fixture
 def trusting(launches, monkeypatch):
-    """The same without the first use's check, which other tests cover and which triples the time."""
+    """The same without the check of a first use, which has its own tests and takes long."""
     monkeypatch.setattr("torchsmooth._engines.device.check_on_sample", lambda *_: None)
     yield launches
     code_store._shelf.cache_clear()

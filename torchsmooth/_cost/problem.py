@@ -18,6 +18,16 @@ from .term import Question, Term
 from .terms import Evaluate, Terms, Totals, call
 
 
+def excess_over(expected: Tensor, cost: Tensor) -> Tensor:
+    """How many standard deviations a cost lies above the expected one.
+
+    It is judged as a chi-square, in the cube root that makes that nearly normal.
+    """
+    expected = expected.clamp_min(0.5)
+    variance = 1 / (9 * expected)
+    return ((cost / expected) ** (1 / 3) - 1 + variance) / variance.sqrt()
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Every tensor starts with an item and a row axis, of size 1 where all share one value.
@@ -111,20 +121,11 @@ class Problem:
     def expected_cost(self) -> Tensor | None:
         """(B,): the cost at the right minimum if the noise model holds, where that is known."""
         each = self.penalty.expected_loss(self.noise_numbers.detach()[0, :1])
-        if each is None:
-            return None
-        return ((self.y == self.y).sum(1) * each).sum(1)
+        return None if each is None else ((self.y == self.y) * each).sum((1, 2))
 
     def excess(self, cost: Tensor) -> Tensor | None:
-        """How many standard deviations `cost` (B,) lies above `expected_cost`.
-
-        It is judged as a chi-square, in the cube root that makes that nearly normal.
-        """
-        if self.expected_cost is None:
-            return None
-        expected = self.expected_cost.clamp_min(0.5)
-        variance = 1 / (9 * expected)
-        return ((cost / expected) ** (1 / 3) - 1 + variance) / variance.sqrt()
+        """`excess_over` the `expected_cost`, for a `cost` (B,)."""
+        return None if self.expected_cost is None else excess_over(self.expected_cost, cost)
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)

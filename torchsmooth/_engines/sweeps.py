@@ -256,8 +256,9 @@ def _backward(
 
 def _covariances(row: KernelRow, back: _Backward) -> tuple[Pass, Array, Array]:
     """A forward pass, and the covariance of the row before and of this one."""
-    gain = back.F - row.L @ (row.L.T @ (back.precision @ back.F))
-    gain, fresh = map(back.sweep.keep, (gain, _conditioned(row.L, back.U, back.reciprocals)))
+    fresh = back.sweep.keep(_conditioned(row.L, back.U, back.reciprocals))
+    columns = [F - row.L @ (row.L.T @ (back.precision @ F)) for F in back.F.T]  # in few registers
+    gain = back.sweep.keep(array(columns).T)
     sweep = row.loops.add_pass()
     previous = sweep.carry((row.size, row.size))
     cov = mirrored(where(row.first, 0.0, gain @ mirrored(previous) @ gain.T) + fresh)

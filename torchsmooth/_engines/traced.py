@@ -44,8 +44,7 @@ class TracedTerms:
     def __init__(self, problem: Problem, store: CodeStore) -> None:
         self.store, self._problem, self._captured = store, problem, problem.terms.captured
         self.fixed = [x for function in problem.terms.functions for x in function.fixed]
-        with torch.no_grad():
-            self.constants = self.gather_constants()
+        self.constants = self.gather_constants([x.detach() for x in self._captured])
 
     def answer(self, term: Term, question: Question) -> TracedAnswer:
         """Raises `LoweringError` if it cannot be traced, or the trace gives other numbers."""
@@ -83,11 +82,11 @@ class TracedTerms:
         cotangents = [irregular(constants.new_empty(x.shape)) for x in outputs]
         return checked_trace(pull_back, [*example, *cotangents, constants], LIMIT, self.fixed)
 
-    def gather_constants(self) -> Tensor:
+    def gather_constants(self, values: list[Tensor] | None = None) -> Tensor:
         """`constants` anew, with gradients to the captured tensors."""
         dtype = self.store.backend.dtype
-        parts = [x.reshape(1, -1).to(dtype) for x in self._captured]
-        return torch.cat(parts, 1) if parts else self._problem.y.new_zeros(1, 0, dtype=dtype)
+        parts = [x.reshape(1, -1).to(dtype) for x in values or self._captured]
+        return torch.cat(parts, 1) if parts else self._problem.y.new_empty(1, 0, dtype=dtype)
 
     def with_constants(self, constants: Tensor) -> Terms:
         """The terms with the parts of `constants` (1, n) in place of the captured tensors."""

@@ -141,7 +141,7 @@ def _assemble(
     return Problem(
         Terms(Prior(states), transition, Observation(functions.observation, penalty)),
         y,
-        y.new_zeros(1, 1, 0) if batch.inputs is None else batch.inputs,
+        y.new_empty(1, 1, 0) if batch.inputs is None else batch.inputs,
         batch.lengths,
         prior_mean,
         prior.values,

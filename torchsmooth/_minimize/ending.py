@@ -69,13 +69,14 @@ def is_plain(iterate: Iterate, dtype: torch.dtype) -> Tensor:
     return (iterate.status == Status.CONVERGED) & fits & held & ~iterate.hardened
 
 
-def ending_of(iterate: Iterate, dtype: torch.dtype, finds_map: bool) -> Ending:
+def ending_of(iterate: Iterate, dtype: torch.dtype, finds_map: bool, all_plain: bool) -> Ending:
     """The loop's own statuses, and `PRECISION` where an answer in `dtype` would be too coarse."""
     status, cost = iterate.status.contiguous(), iterate.cost
-    ending = Ending(status, cost.new_zeros(len(cost), 3))
-    held, fits = _judged_precision(iterate, dtype), cost.to(dtype).isfinite()
-    if (held.passed & fits).all() and not status.any():
+    ending = Ending(status, cost.new_empty(cost.shape[0], 3))
+    if all_plain or is_plain(iterate, dtype).all():
         return ending
+    ending.evidence.zero_()
+    held, fits = _judged_precision(iterate, dtype), cost.to(dtype).isfinite()
     broken = status == Status.NON_FINITE
     unfinished = (status != Status.CONVERGED) & ~broken
     own = certificate.convergence(iterate)._replace(passed=~unfinished)

@@ -141,7 +141,7 @@ class History(Sequence[Record]):
     ) -> None:
         """A view of `entries`, which may still grow, in the user's batch shape and dtype."""
         self._entries, self._shape = entries, shape
-        self._like = torch.zeros(0, *shape, dtype=dtype, device=device)
+        self._like = torch.empty(0, *shape, dtype=dtype, device=device)
 
     def __len__(self) -> int:
         return len(self._entries)

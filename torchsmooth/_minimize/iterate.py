@@ -50,6 +50,7 @@ class Iterate:
     tolerance = _Register("real")
     limit = _Register("count")  # of `number`
     rows = _Register("count")  # that are no padding
+    expected_cost = _Register("real")  # filled in only for a start that is to be judged
     constrained = _Register("flag")  # whether the item has a constraint of its own
 
     cost = _Register("real")
@@ -75,7 +76,7 @@ class Iterate:
     provisional = _Register("flag")  # whether its kinks are rounded too widely to certify it
     hardened = _Register("flag")  # whether `engine` treats negligible variances as zero
     examined_floor = _Register("real")  # `Step.floor` when those were last looked for
-    is_plain = _Register("flag")  # whether it has converged, with nothing to put back or report
+    is_plain = _Register("flag")  # whether it is done, with nothing to mend, put back or report
 
     def __init__(self, stepper: Stepper, registers: Registers) -> None:
         self.stepper, self.registers = stepper, registers

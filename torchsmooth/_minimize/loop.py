@@ -47,7 +47,8 @@ class Loop:
         it.damping.fill_(self._search.first_damping)
         it.last_tested.fill_(math.inf)
         it.predicted.fill_(math.inf)
-        if it.stepper.constrained:  # the last step's square is what is left of the violation
+        if it.stepper.constrained and not it.stepper.is_linear:
+            # The last step's square is what is left of the violation.
             assign(it.tolerance, it.constrained, it.tolerance.clamp_max(it.stepper.eps))
         self.stop(~it.cost.isfinite(), Status.NON_FINITE)
 
@@ -165,7 +166,7 @@ class Loop:
             assign(it.last_tested, tested, it.step.decrease)
             for _ in when(polished := converged & (it.limit > 0)):
                 self._polish(polished)
-                if finds_map:
+                if finds_map and not it.stepper.is_linear:
                     converged &= ~self._slid_off(polished)
             if finds_map and not it.stepper.is_linear:
                 it.at_corner |= it.stepper.has_unmoved_state(converged)

@@ -63,12 +63,13 @@ class MultiStart:
             engine = engine.on(engine.problem.select(items))
         if tolerance is None:
             tolerance = 1e-10 if settings.dtype == torch.float64 else 1e-5
-        self._runner = Runner(engine, x, settings.method, tolerance, settings.max_iterations)
-        self._loop, self._number = self._runner.loop, 0
+        limits = tolerance, settings.max_iterations, settings.dtype
+        self._runner = Runner(engine, x, settings.method, *limits)
+        self._loop, self._number, self._is_plain = self._runner.loop, 0, False
 
     def run(self) -> Log:
         """Do all iterations, of a solve with one start."""
-        self._runner.run()
+        self._is_plain = self._runner.run()
         return self._runner.log()
 
     def advance(self) -> bool:
@@ -93,15 +94,19 @@ class MultiStart:
     def finish(self) -> Minimum:
         """Put back what was left out of the iteration: negligible variances, and the forecast."""
         iterate, best, engine = self._loop.iterate, self._best(), self._shortened
-        point, cost = iterate.point.select(best), iterate.cost[best].contiguous()
-        ending = ending_of(iterate, self._settings.dtype, self._loop.direction.finds_map)
-        ending = Ending(*(part[best] for part in ending))
+        point, cost, iterations = iterate.point, iterate.cost, iterate.iterations
+        ending = ending_of(
+            iterate, self._settings.dtype, self._loop.direction.finds_map, self._is_plain
+        )
+        if self._settings.starts > 1:
+            point, cost, iterations = point.select(best), cost[best], iterations[best]
+            ending = Ending(*(part[best] for part in ending))
         kinks = self._loop.kinks
         settings = None if kinks is None or kinks.settings is None else kinks.settings[best]
         if settings is not None:
             true = rounded_engine(iterate.engine, iterate.cost.new_zeros(len(iterate.cost), 2))
             cost = true.measure(iterate.point, iterate.cost.isfinite()).cost[best]
-        if iterate.hardened.any():
+        if not self._is_plain and iterate.hardened.any():
             wanted = iterate.hardened[best] & (ending.status == Status.CONVERGED)
             own = engine if settings is None else rounded_engine(engine, settings)
             point, cost, restored = negligible.restore(own, point, cost, wanted)
@@ -115,9 +120,7 @@ class MultiStart:
             ending = ending.not_finite(~reach.isfinite(), Gauge.FORECAST, reach)
         direction = self._loop.direction
         linear_model = direction.linear_model if isinstance(direction, Classical) else None
-        return Minimum(
-            point, cost, ending, iterate.iterations[best].contiguous(), linear_model, settings
-        )
+        return Minimum(point, cost, ending, iterations.contiguous(), linear_model, settings)
 
     def _while_running(self, status: Tensor) -> Tensor:
         """An item runs for as long as any of its starts does."""

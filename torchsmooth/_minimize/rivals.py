@@ -19,7 +19,7 @@ from .methods import METHODS
 from .runner import Runner
 from .status import Status
 
-_SUSPICIOUS = 3.0  # standard deviations above the expected cost
+SUSPICIOUS = 3.0  # standard deviations above the expected cost
 _LOOSENING, _LOOSE_STEPS = 100.0, 4  # times the process covariance, for a rival's first steps
 _LOOSE_TOLERANCE = 1.0  # a predicted decrease that ends those early
 _TOLERANCE, _MOST_STEPS = 0.1, 12  # enough to tell minima apart
@@ -49,7 +49,7 @@ def is_plausible(problem: Problem, cost: Tensor, unknown: bool) -> Tensor:
     excess = problem.excess(cost)
     if excess is None:
         return torch.full_like(cost, unknown, dtype=torch.bool)
-    return excess < _SUSPICIOUS
+    return excess < SUSPICIOUS
 
 
 def race(engine: Engine, x: Tensor) -> Tensor:

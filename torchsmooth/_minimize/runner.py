@@ -20,7 +20,7 @@ from .loop import Loop
 from .methods import Method
 from .status import Status
 
-_BANKS: dict[Kind, int] = {"real": 11, "flag": 13, "count": 8}  # the most registers of each kind
+_BANKS: dict[Kind, int] = {"real": 12, "flag": 13, "count": 8}  # the most registers of each kind
 _TRIED = 2  # moves: Gauss-Newton's and then Newton's, as a rule
 _FIRST_LOG = 2**20  # numbers; it grows when it is full
 
@@ -49,7 +49,7 @@ class Runner:
             for (kind, size), dtype in zip(_BANKS.items(), dtypes, strict=True)
         }
         registers = Registers(lambda kind, position: banks[kind].select(1, position))
-        log = x.new_zeros(count, 1 + min(limit, max(1, _FIRST_LOG // (4 * count + 1))), 4)
+        log = x.new_empty(count, 1 + min(limit, max(1, _FIRST_LOG // (4 * count + 1))), 4)
         self.loop = Loop(Stepper(engine, Point(x, torch.zeros_like(x))), registers, method, log)
         self.iterate = it = self.loop.iterate
         self._method, self._limit, self._moves = method, limit, -1

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._compiler.staged import assign, when
+from .._cost.problem import excess_over
 from .._engines.engine import Engine
 from .._engines.point import Items
 from .._engines.stepper import Stepper
@@ -21,7 +22,7 @@ from .._solvers.linalg import times
 from .iterate import Iterate
 from .loop import Loop
 from .methods import METHODS
-from .rivals import is_plausible, race
+from .rivals import SUSPICIOUS, is_plausible, race
 from .runner import Runner
 from .status import Status
 from .stiffness import with_exact_dynamics, with_softer_measurements
@@ -69,11 +70,11 @@ def starting_points(engine: Engine, count: int) -> list[Tensor]:
 def _first(engine: Engine) -> Tensor:
     """The first recipe, improved where its cost is implausible or its path does not calm down."""
     # A network in training never calms down, and a race costs several solves.
-    first = _attempt(engine, _RECIPES[0], watched=not engine.problem.terms.has_network)
+    first, is_plain = _attempt(engine, _RECIPES[0], watched=not engine.problem.terms.has_network)
+    if is_plain:
+        return first.point.x
     x, cost, restless = first.point.x, first.cost, first.active
     doubtful = ~is_plausible(engine.problem, cost, unknown=False)
-    if not (doubtful | restless).any():
-        return x
     for items, part in engine.parts(doubtful):
         eased = (ease(part, x[items]) for ease in (with_exact_dynamics, with_softer_measurements))
         reserves = [_judged(part, other) for other in eased if other is not None]
@@ -98,20 +99,22 @@ def _keep_best(x: Tensor, cost: Tensor, items: Items, others: list[tuple[Tensor,
 
 def _follow(engine: Engine, recipe: _Recipe) -> tuple[Tensor, Tensor]:
     """A start and its cost (B,) under loose dynamics; inf if it is of no use."""
-    found = _attempt(engine, recipe, watched=False)
+    found, _ = _attempt(engine, recipe, watched=False)
     return found.point.x, found.cost
 
 
-def _attempt(engine: Engine, recipe: _Recipe, watched: bool) -> Iterate:
-    """The recipe's start, as `_descend_loosely` leaves it."""
+def _attempt(engine: Engine, recipe: _Recipe, watched: bool) -> tuple[Iterate, bool]:
+    """The recipe's start, as `_descend_loosely` leaves it, and whether all items are plain."""
     x = _prior_mean(engine) if recipe.filter_noise is None else _filter(engine, recipe)
     options = recipe.loose_steps, recipe.filter_noise is not None, watched
     first = _loosened(engine, x, *options)
+    if watched and first.is_plain.all():
+        return first, True
     for items, part in engine.parts(first.status == Status.NON_FINITE):
         again = _loosened(part, _repair(part, x[items]), *options)
         first.point.x[items], first.cost[items] = again.point.x, again.cost
         first.active[items] = again.active
-    return first
+    return first, False
 
 
 def _judged(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,6 +124,9 @@ def _judged(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _loosened(engine: Engine, x: Tensor, steps: int, is_filter: bool, watched: bool) -> Iterate:
     runner = Runner(engine, x, METHODS["gauss-newton-ls"])
+    if watched:
+        expected = engine.problem.expected_cost
+        runner.iterate.expected_cost[:] = math.nan if expected is None else expected
     runner.execute(_descend_loosely, steps, is_filter, watched)
     return runner.iterate
 
@@ -129,6 +135,7 @@ def _descend_loosely(loop: Loop, steps: int, is_filter: bool, watched: bool) -> 
     """A `Routine`, which leaves the start's cost in the iterate.
 
     If `watched`, the items that stay active are those that do not `_calm_down`; otherwise none.
+    The others are then plain if their cost is plausible.
     """
     it, stiff = loop.iterate, loop.iterate.stepper
     it.stepper = stiff.loosened(_LOOSENING)
@@ -145,9 +152,11 @@ def _descend_loosely(loop: Loop, steps: int, is_filter: bool, watched: bool) -> 
             usable &= ~loop.descend()
         if watched:
             usable &= ~_calm_down(loop, stiff)
-    if not watched:
-        it.active.fill_(False)
     assign(it.cost, ~usable, math.inf)
+    if watched:
+        it.is_plain.copy_(~it.active & (excess_over(it.expected_cost, it.cost) < SUSPICIOUS))
+    else:
+        it.active.fill_(False)
 
 
 def _calm_down(loop: Loop, stiff: Stepper) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._cost.problem import Problem
 from .._minimize.ending import describe_evidence
 from .._minimize.status import Status
+from .._runtime.small import is_zero
 from .._runtime.warning import warn
 from .solution import Solution
 
@@ -26,9 +27,9 @@ class SmoothingError(RuntimeError):
 def report_failures(solution: Solution, on_failure: str) -> None:
     """Warn of the items that did not converge, or raise, as that option of `smooth` says."""
     status = solution.status
-    if on_failure == "ignore" or not (failed := int(status.count_nonzero())):
+    if on_failure == "ignore" or is_zero(status):
         return
-    lines = [f"{failed} of {status.numel()} trajectories did not converge."]
+    lines = [f"{int(status.count_nonzero())} of {status.numel()} trajectories did not converge."]
     lines += describe_failures(status, solution.evidence)
     if on_failure == "raise":
         raise SmoothingError("\n  ".join(lines))

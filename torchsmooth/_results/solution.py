@@ -23,6 +23,7 @@ from .._minimize.history import History
 from .._minimize.multistart import Minimum
 from .._minimize.solve import Outcome
 from .._minimize.status import Status
+from .._runtime.small import is_zero
 from .gradient import not_a_minimum, track, without_gradient
 from .higher_order import sources_of
 
@@ -127,7 +128,7 @@ def _split(engine: Engine, minimum: Minimum) -> list[Group]:
     curvature: Curvature = "gauss_newton" if linear_model else "newton"
     converged = status == Status.CONVERGED
     whole = Group(None, engine, point, cost, converged, curvature, linear_model)
-    if settings is None and converged.all():
+    if settings is None and is_zero(status):
         return [whole] if len(status) else []
     healthy, definite = status != Status.NON_FINITE, torch.zeros_like(converged)
     on_kinks = torch.zeros_like(converged) if settings is None else converged & (settings[:, 0] > 0)

@@ -37,6 +37,11 @@ def is_finite(tensor: Tensor) -> bool:
     return bool(tensor.isfinite().all())
 
 
+def is_zero(tensor: Tensor) -> bool:
+    """Whether all its entries are."""
+    return not (any(numbers(tensor)) if is_small(tensor) else tensor.any())
+
+
 def by_value(function: Callable[..., _Found], tensor: Tensor, *options: Hashable) -> _Found:
     """`function(tensor.detach(), *options)`, remembered if the tensor is small.
 

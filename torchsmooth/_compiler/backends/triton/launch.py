@@ -4,8 +4,9 @@ import contextlib
 import functools
 import hashlib
 import linecache
+import sys
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ OPTIONS = {"num_warps": 1, "maxnreg": 255}
 
 _MOST_SCRATCH = 2**30  # bytes, unless one program needs more
 _MOST_PROGRAMS = 2**13  # several times what a device holds at once
-_interpreter = threading.Lock()  # it patches `triton.language` while it runs
+_patching = threading.RLock()  # also for the interpreter, which patches `triton.language`
+_started: set[tuple[str, torch.device]] = set()
 
 
 class LaunchError(LoweringError):
@@ -52,16 +54,38 @@ def launch(
     arguments = table, table.new_empty(programs * each, dtype=source.dtype), count, steps, *further
     with contextlib.ExitStack() as stack:
         if interpreted := is_interpreted():
-            stack.enter_context(_interpreter)
+            stack.enter_context(_patching)
             stack.enter_context(np.errstate(all="ignore"))
         if table.is_cuda:  # Triton takes the current device, and that device's current stream
             stack.enter_context(torch.cuda.device(table.device))
+        if (source.text, table.device) not in _started:
+            stack.enter_context(quick_compilation())
         try:
             function_of(source.text, interpreted)[(programs,)](*arguments, **OPTIONS)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # a compiler, a driver or a C compiler can raise anything
             raise LaunchError(f"Triton failed: {type(error).__name__}: {error}"[:500]) from error
+    _started.add((source.text, table.device))
+
+
+@contextlib.contextmanager
+def quick_compilation() -> Iterator[None]:
+    """Leave out, for this thread, Triton's pass that shares a tensor's entries among threads.
+
+    With one entry for each thread it changes nothing, and it would take most of the time.
+    """
+    passes = getattr(sys.modules.get("triton._C.libtriton.passes"), "ttgpuir", None)
+    with _patching:
+        if (add := getattr(passes, "add_coalesce", None)) is None or passes is None:
+            yield
+            return
+        own = threading.get_ident()
+        passes.add_coalesce = lambda *args: None if threading.get_ident() == own else add(*args)
+        try:
+            yield
+        finally:
+            passes.add_coalesce = add
 
 
 @functools.lru_cache(maxsize=256)

@@ -2,13 +2,16 @@
 
 import torch
 
-from ...expression import Expr
+from ...expression import TRUTHS, Expr
 from ...loops import Loops, Pass
 from .source import LANES, Arithmetic
 
+_READS = ("load", "previous", "own", "shared", "kept")
+_PAUSE = 50  # lines
+
 
 class Writer(Arithmetic):
-    """Holds a function for each pass as `text`. They take the rows, and a table of the `arrays`.
+    """Holds a function for each pass as `text`. Each takes the rows and a table of `arrays`.
 
     Their scratch has `fixed` numbers, for the mask and the settled values, and then `slots` for each
     row. Even constants and addresses are read anew in each row, since the cache has more room than
@@ -20,6 +23,9 @@ class Writer(Arithmetic):
         schedule = loops.schedule()
         self._slots = {later: i for i, later in enumerate(x for p in loops.passes for x in p.kept)}
         self._settled: dict[Expr, int] = {}
+        self._in_memory: set[Expr] = set()
+        self._stashed: dict[Expr, str] = {}  # the pointers to this row's kept values
+        self._last_use: dict[Expr, int] = {}
         self.slots, self.fixed = len(self._slots), 1 + 2 * len(schedule.settled)
         self.arrays, functions = schedule.arrays, {}
         for which, first in enumerate((0.0, 1.0) if schedule.settled else ()):
@@ -58,16 +64,25 @@ class Writer(Arithmetic):
     def _body(self, one: Pass, body: list[Expr]) -> None:
         later_of = {value: later for later, value in one.kept.items()}
         early, late = one.stores_by_time(body)
+        self._in_memory = {x for x in body if x.op in _READS or x in self._settled}
         for node in body:
             if node.args and node not in self._settled:
                 self._name(node)
             if node in later_of:
-                offset = LANES * self._slots[later_of[node]]
-                self._line(f"tl.store({self._stash} + {offset}, {self._real(node)})")
+                pointer = f"{self._stash} + {LANES * self._slots[later_of[node]]}"
+                self._line(f"tl.store({pointer}, {self._real(node)})")
+                if node.op not in (*TRUTHS, "carry"):
+                    self._stashed[node], self._last_use[node] = pointer, len(self.lines)
+                    self._in_memory.add(node)
             self._store(
                 [(*place, self._real(node)) for place in early.get(node, ())], "load", "mask"
             )
-        self._store([(name, column, self._real(x)) for name, column, x in late], "load", "mask")
+        stores = [(name, column, self._real(value)) for name, column, value in late]
+        for value in one.outputs():  # before an array that they come from is overwritten
+            if type(value) is Expr and value not in self.names:
+                self._name(value)
+        self._in_memory, self._stashed, self._last_use = set(), {}, {}
+        self._store(stores, "load", "mask")
 
     def _store(self, entries: list[tuple[str, int, str]], op: str, mask: str) -> None:
         for name, column, value in entries:
@@ -86,7 +101,17 @@ class Writer(Arithmetic):
             start = self.names[name, op]
         return f"{start} + {self._word(position, 'column')} * {column}" if column else start
 
+    def _name(self, node: Expr) -> str:
+        """What lies in memory is read again after a pause, which frees its register meanwhile."""
+        if node in self._in_memory:
+            if len(self.lines) > self._last_use.get(node, 0) + _PAUSE:
+                self.names.pop(node, None)
+            self._last_use[node] = len(self.lines)
+        return super()._name(node)
+
     def _compute(self, node: Expr) -> str:
+        if node in self._stashed:
+            return self._emit(f"tl.load({self._stashed[node]})")
         if node not in self._settled:
             return super()._compute(node)
         if "settled" not in self.names:
