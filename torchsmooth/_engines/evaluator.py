@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .._compiler.row_map import pieces
+from .._cost.closed_form import closed_form
 from .._cost.term import Question, Share, Term
 from .._cost.terms import Terms, call
 
 _CPU_ENTRIES = 2**18  # of one argument at once: intermediates stay bounded, and in cache
+_CPU_ROWS = 2**14  # the same for narrow rows, whose derivatives are several times as wide
 _DEVICE_ENTRIES = 2**22
 _FEWEST_ROWS = 32  # in a piece, or the weights would be read too often
 _MISSING_RULE = ("not implemented", "unsupported")
@@ -38,8 +40,11 @@ class Evaluator:
                 return call(term, question, rows)
             x = rows[0]
             entries = max(math.prod(row.shape[1:]) for row in rows if len(row) == len(x))
-            piece = (_CPU_ENTRIES if x.is_cpu else _DEVICE_ENTRIES) // entries
-            return in_pieces(functools.partial(term.formula(question), term), piece, rows)
+            piece = (
+                min(_CPU_ENTRIES // entries, _CPU_ROWS) if x.is_cpu else _DEVICE_ENTRIES // entries
+            )
+            general = functools.partial(term.formula(question), term)
+            return in_pieces(closed_form(term, question, x) or general, piece, rows)
         except RuntimeError as error:
             if not any(sign in str(error) for sign in _MISSING_RULE):
                 raise

@@ -65,6 +65,16 @@ def tensor_tables(module: torch.nn.Module) -> tuple[Any, Any]:
     return module._buffers, module._parameters
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether calling a module may run more than its `forward`; true if torch no longer tells."""
+    kinds = "forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks"
+    return any(
+        getattr(module, f"_{kind}", True)
+        or getattr(torch.nn.modules.module, f"_global_{kind}", True)
+        for kind in kinds
+    )
+
+
 def version(tensor: torch.Tensor) -> int:
     """A count of the writes to a tensor."""
     return 0 if tensor.is_inference() else tensor._version
