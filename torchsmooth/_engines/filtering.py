@@ -7,6 +7,7 @@ pass makes at least one more row exact. Every item has its own window.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from .._cost.problem import Problem
 from .._solvers.linalg import diagonal, semidefinite_root
 
 _FIRST_WIDTH = 64
+_FIRST_ROUGH_WIDTH = 128
 
 # From a problem and a guess (B, T, d), to the filtered change of that guess and its covariances.
 LinearFilter = Callable[[Problem, Tensor], tuple[Tensor, Tensor]]
@@ -27,83 +29,127 @@ def windowed_filter(
     return _Windows(problem, linear_filter, rough).run()
 
 
+class _Front(NamedTuple):
+    """How far the n unfinished items have come. All but the root are integers (n, 1)."""
+
+    items: Tensor
+    lengths: Tensor
+    settled: Tensor  # rows before this are final
+    guessed: Tensor  # the last row that holds a guess
+    width: Tensor  # of the window, in unsettled rows
+    goal: Tensor  # a round of passes is to settle the rows before this
+    passes: Tensor  # in the present round
+    root: Tensor  # (n, 1, d, d): of the covariance in the window's first row
+
+
 class _Windows:
-    """A window starts at the last settled row, which serves as its prior, or else at row 0."""
+    """A window starts at the last settled row, which serves as its prior, or else at row 0.
+
+    Its width doubles after a quick round, and halves after one that does not reach its goal. A
+    rough window moves on after every pass, so the pass that confirms some rows is also the first
+    over the next ones. An exact one moves once a round, since each new prior costs digits.
+    """
 
     def __init__(self, problem: Problem, linear_filter: LinearFilter, rough: bool) -> None:
         count, steps, size = problem.shape
         self.problem, self.linear_filter, self.rough = problem, linear_filter, rough
-        self.lengths, self.eps = problem.lengths[:, 0], torch.finfo(problem.y.dtype).eps
-        self.tolerance = 1.0 if rough else self.eps**0.6  # in standard deviations
-        self.patience = 3 if rough else 8  # a window that settles in so many passes is doubled
+        self.eps = torch.finfo(problem.y.dtype).eps
+        # In standard deviations. With two, a start already ends in the wrong minimum more often.
+        self.tolerance = 1.0 if rough else self.eps**0.6
+        self.patience = 3 if rough else 8  # the passes of a quick round
         # One spare row takes the writes of the windows' padding.
         self.mean = problem.prior_mean.expand(count, steps + 1, size).clone()
         self.cov = problem.y.new_zeros(count, 0 if rough else steps + 1, size, size)
-        self.root = problem.prior_root.expand(count, 1, size, size).clone()  # at the window's start
-        self.settled = torch.zeros_like(self.lengths)  # rows before this are final
-        self.guessed = torch.zeros_like(self.lengths)  # rows before this hold a guess
-        self.passes = torch.zeros_like(self.lengths)  # over the present window
-        self.width = torch.full_like(self.lengths, _FIRST_WIDTH)
 
     def run(self) -> tuple[Tensor, Tensor]:
-        while len(items := (self.settled < self.lengths).nonzero()[:, 0]):
-            self._pass(items)
+        (count, _, size), lengths = self.problem.shape, self.problem.lengths
+        items, zero = torch.arange(count, device=lengths.device)[:, None], torch.zeros_like(lengths)
+        width = zero + (_FIRST_ROUGH_WIDTH if self.rough else _FIRST_WIDTH)
+        root = self.problem.prior_root.expand(count, 1, size, size)
+        front = _Front(items, lengths, zero, zero, width, width, zero, root)
+        while len(going := (front.settled < front.lengths).nonzero()[:, 0]):
+            if len(going) < len(front.items):
+                front = _Front(*(part[going] for part in front))
+            front = self._pass(front)
         live = self.problem.live.unsqueeze(-1)
         return torch.where(live, self.mean[:, :-1], 0), self.cov[:, :-1]
 
-    def _pass(self, items: Tensor) -> None:
-        settled, spare = self.settled[items], self.mean.shape[1] - 1
+    def _pass(self, front: _Front) -> _Front:
+        items, settled, spare = front.items, front.settled, self.mean.shape[1] - 1
         begin = (settled - 1).clamp_min(0)
-        end = torch.minimum(settled + self.width[items], self.lengths[items])
-        offsets = torch.arange(int((end - begin).max()), device=items.device)
-        rows = begin[:, None] + offsets
-        pending = (rows >= settled[:, None]) & (rows < end[:, None])
+        end = torch.minimum(settled + front.width, front.lengths)
+        spans = end - begin
+        rows = begin + torch.arange(int(spans.max()), device=items.device)
+        pending = (rows >= settled) & (rows < end)
         # Rows without a guess take the last one there is.
-        known = torch.minimum(rows, (self.guessed[items, None] - 1).clamp_min(0))
-        guess = self.mean[items[:, None], known]
-        window = self._cut(items, rows.clamp_max(spare - 1), pending, end - begin)
-        change, cov = self.linear_filter(window, guess)
+        guess = _at(self.mean, items, torch.minimum(rows, front.guessed))
+        change, cov = self.linear_filter(self._cut(front, rows, pending, spans, guess), guess)
 
         mean = self.problem.space.plus(guess, change)
-        allowed = self.tolerance * diagonal(cov).sqrt() + 16 * self.eps * mean.abs()
-        passes = self.passes[items] + 1
-        calm = (change.abs() <= allowed).all(-1) | (rows < (settled + passes)[:, None])
+        allowed = (self.tolerance * diagonal(cov).sqrt()).add_(mean.abs(), alpha=16 * self.eps)
+        exact = rows <= (settled if self.rough else settled + front.passes)
+        calm = (change.abs() <= allowed).all(-1) | exact
         finite = mean.isfinite().all(-1)
-        good = torch.where(pending & ~(calm & finite), rows, end[:, None]).amin(1)
-        written = torch.where(pending, rows, spare)
-        self.mean[items[:, None], written] = torch.where(finite.unsqueeze(-1), mean, guess)
+        good = torch.where(pending & ~(calm & finite), rows, end).amin(1, keepdim=True)
+        written = items, torch.where(pending, rows, spare)
+        self.mean[written] = torch.where(finite.unsqueeze(-1), mean, guess)
         if not self.rough:
-            self.cov[items[:, None], written] = cov
+            self.cov[written] = cov
+        last = (good - 1 - begin).clamp_min(0)[..., None, None].expand_as(front.root)
+        moved = self._moved(front, good, end, _root(cov.gather(1, last)))
+        return self._without_broken(moved, good == settled)
 
-        whole, tired = good == end, passes >= self.patience + 2
-        moving = (whole | tired) & (good > settled)
-        last = cov[torch.arange(len(items), device=items.device), (good - 1 - begin).clamp_min(0)]
-        root = torch.where(moving[:, None, None], semidefinite_root(last, 0.0), self.root[items, 0])
-        self.root[items, 0] = root
-        width = self.width[items]
-        width = torch.where(whole & (passes <= self.patience), 2 * width, width)
-        self.width[items] = torch.where(tired & ~whole, (width // 2).clamp_min(2), width)
-        self.guessed[items] = torch.where(moving, good, end)
-        self.passes[items] = torch.where(moving, 0, passes)
-        self.settled[items] = torch.where(moving, good, settled)
-        self._abandon(items[good == settled])
-
-    def _cut(self, items: Tensor, rows: Tensor, pending: Tensor, lengths: Tensor) -> Problem:
-        window = self.problem.window(items, rows)
-        anchor = self.mean[items, rows[:, 0]].unsqueeze(1)
-        fresh = (self.settled[items] == 0)[:, None, None]
+    def _cut(
+        self, front: _Front, rows: Tensor, pending: Tensor, lengths: Tensor, guess: Tensor
+    ) -> Problem:
+        window = self.problem.window(front.items[:, 0], rows.clamp_max(self.problem.shape[1] - 1))
         return window.replace(
             y=torch.where(pending.unsqueeze(-1), window.y, torch.nan),
-            lengths=lengths.unsqueeze(1),
-            prior_mean=torch.where(fresh, window.prior_mean, anchor),
-            prior_root=self.root[items],
+            lengths=lengths,
+            prior_mean=torch.where(pending[:, :1, None], window.prior_mean, guess[:, :1]),
+            prior_root=front.root,
             constrained=True,
         )
 
-    def _abandon(self, items: Tensor) -> None:
+    def _moved(self, front: _Front, good: Tensor, end: Tensor, root: Tensor) -> _Front:
+        """After a pass up to `end`, which was calm before `good`; `root` is the last calm row's."""
+        passes = front.passes + 1
+        reached = good >= torch.minimum(front.goal, end)
+        tired = ~reached & (passes >= self.patience + 2)
+        over, settled = reached | tired, good
+        if not self.rough:
+            settled = torch.where(over, good, front.settled)
+            root = torch.where(over[..., None, None], root, front.root)
+        width = torch.where(reached & (passes <= self.patience), 2 * front.width, front.width)
+        width = torch.where(tired, (width // 2).clamp_min(2), width)
+        return front._replace(
+            settled=settled,
+            guessed=torch.where(tired, good, end) - 1,  # guesses that have run wild are dropped
+            width=width,
+            goal=torch.where(over, good + width, front.goal),
+            passes=passes.masked_fill(over, 0),
+            root=root,
+        )
+
+    def _without_broken(self, front: _Front, broken: Tensor) -> _Front:
         """The first unsettled row is exact, so if that is not finite the filter has broken down."""
-        if len(items):
-            rows = torch.arange(self.mean.shape[1], device=items.device)
-            lost = rows >= self.settled[items, None]
-            self.mean[items] = self.mean[items].masked_fill(lost.unsqueeze(-1), torch.nan)
-            self.settled[items] = self.lengths[items]
+        if not broken.any():
+            return front
+        items, rows = front.items[:, 0], torch.arange(self.mean.shape[1], device=broken.device)
+        lost = broken & (rows >= front.settled)
+        self.mean[items] = self.mean[items].masked_fill(lost.unsqueeze(-1), torch.nan)
+        return front._replace(settled=torch.where(broken, front.lengths, front.settled))
+
+
+def _at(values: Tensor, items: Tensor, rows: Tensor) -> Tensor:
+    """`values[items, rows]`, which would copy each row entry by entry."""
+    places = rows.add(items, alpha=values.shape[1])
+    return values.flatten(0, 1).index_select(0, places.flatten()).unflatten(0, places.shape)
+
+
+def _root(cov: Tensor) -> Tensor:
+    """Lower triangular. Only a singular covariance needs the many operations of the second way."""
+    root, failure = torch.linalg.cholesky_ex(cov)
+    if not failure.any():
+        return root
+    return torch.where((failure == 0)[..., None, None], root, semidefinite_root(cov, 0.0))
