@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._engines.point import Step
 from .._solvers import parallel
+from .._solvers.quadratic import Quadratic
 from .iterate import Iterate
 from .merit import LADDER, gains
 
@@ -24,7 +25,7 @@ def escape(iterate: Iterate, saddle: Tensor) -> Escape:
     weighed = iterate.point._replace(costate=iterate.step.costate)
     for items, part in iterate.engine.parts(saddle):
         quadratic = part.inspect.linearise(weighed.select(items), "newton")
-        change = parallel.negative_curvature(quadratic)
+        change = _negative_curvature(quadratic)
         step.change[items], step.costate[items] = change, weighed.costate[items]
         step.decrease[items] = 0.5  # its curvature is -1
         trapped[items] = ~change.isfinite().flatten(1).all(1)
@@ -33,6 +34,13 @@ def escape(iterate: Iterate, saddle: Tensor) -> Escape:
     if free.any():
         _aim(iterate, free, step)
     return Escape(step, free, trapped & ~broken, broken)
+
+
+def _negative_curvature(quadratic: Quadratic) -> Tensor:
+    """It takes `eigh`, which Apple's MPS lacks. Saddles are rare, so only CUDA keeps the work."""
+    like = quadratic.residual
+    own = quadratic if like.is_cuda else quadratic.map(lambda x: x.cpu())
+    return parallel.negative_curvature(own).to(like.device)
 
 
 def _aim(iterate: Iterate, mask: Tensor, step: Step) -> None:
