@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmooth as ts
 from scripts.benchmarks import problems
-from tests.engines.test_devices import DEVICE_ROUTE, MODELS, everything, problem
+from tests.engines.test_devices import DEVICE_ROUTE, everything, problem
 from tests.support import close, walk
 from torchsmooth._solvers import parallel
 

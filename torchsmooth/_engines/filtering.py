@@ -17,6 +17,9 @@ from .._solvers.linalg import diagonal, semidefinite_root
 
 _FIRST_WIDTH = 64
 _FIRST_ROUGH_WIDTH = 128
+# The share of the tolerance at which a rough row settles before its round is over. Errors add up
+# from window to window, and with all of it a long track starts in the wrong basin more often.
+_EARLY = 0.3
 
 # From a problem and a guess (B, T, d), to the filtered change of that guess and its covariances.
 LinearFilter = Callable[[Problem, Tensor], tuple[Tensor, Tensor]]
@@ -45,17 +48,17 @@ class _Front(NamedTuple):
 class _Windows:
     """A window starts at the last settled row, which serves as its prior, or else at row 0.
 
-    Its width doubles after a quick round, and halves after one that does not reach its goal. A
-    rough window moves on after every pass, so the pass that confirms some rows is also the first
-    over the next ones. An exact one moves once a round, since each new prior costs digits.
+    A round of passes is over when the rows of its first window are calm. The width doubles after a
+    quick round, and halves after one that is given up. A rough window also moves on within a round,
+    so the pass that confirms some rows is the first over the next ones. An exact one does not,
+    since each new prior costs digits.
     """
 
     def __init__(self, problem: Problem, linear_filter: LinearFilter, rough: bool) -> None:
         count, steps, size = problem.shape
         self.problem, self.linear_filter, self.rough = problem, linear_filter, rough
         self.eps = torch.finfo(problem.y.dtype).eps
-        # In standard deviations. With two, a start already ends in the wrong minimum more often.
-        self.tolerance = 1.0 if rough else self.eps**0.6
+        self.tolerance = 1.0 if rough else self.eps**0.6  # in standard deviations
         self.patience = 3 if rough else 8  # the passes of a quick round
         # One spare row takes the writes of the windows' padding.
         self.mean = problem.prior_mean.expand(count, steps + 1, size).clone()
@@ -88,16 +91,23 @@ class _Windows:
         mean = self.problem.space.plus(guess, change)
         allowed = (self.tolerance * diagonal(cov).sqrt()).add_(mean.abs(), alpha=16 * self.eps)
         exact = rows <= (settled if self.rough else settled + front.passes)
-        calm = (change.abs() <= allowed).all(-1) | exact
-        finite = mean.isfinite().all(-1)
-        good = torch.where(pending & ~(calm & finite), rows, end).amin(1, keepdim=True)
+        finite, size = mean.isfinite().all(-1), change.abs()
+
+        def calm_before(limit: Tensor) -> Tensor:
+            calm = ((size <= limit).all(-1) | exact) & finite
+            return torch.where(pending & ~calm, rows, end).amin(1, keepdim=True)
+
+        good = calm_before(allowed)
+        early = calm_before(_EARLY * allowed) if self.rough else settled
         written = items, torch.where(pending, rows, spare)
         self.mean[written] = torch.where(finite.unsqueeze(-1), mean, guess)
         if not self.rough:
             self.cov[written] = cov
-        last = (good - 1 - begin).clamp_min(0)[..., None, None].expand_as(front.root)
-        moved = self._moved(front, good, end, _root(cov.gather(1, last)))
-        return self._without_broken(moved, good == settled)
+        moved = self._moved(front, early, good, end)
+        last = (moved.settled - 1 - begin).clamp_min(0)[..., None, None].expand_as(front.root)
+        moving = (moved.settled > settled)[..., None, None]
+        root = torch.where(moving, _root(cov.gather(1, last)), front.root)
+        return self._without_broken(moved._replace(root=root), good == settled)
 
     def _cut(
         self, front: _Front, rows: Tensor, pending: Tensor, lengths: Tensor, guess: Tensor
@@ -111,24 +121,22 @@ class _Windows:
             constrained=True,
         )
 
-    def _moved(self, front: _Front, good: Tensor, end: Tensor, root: Tensor) -> _Front:
-        """After a pass up to `end`, which was calm before `good`; `root` is the last calm row's."""
+    def _moved(self, front: _Front, early: Tensor, good: Tensor, end: Tensor) -> _Front:
+        """After a pass to `end`: rows before `good` are calm, and those before `early` final."""
         passes = front.passes + 1
         reached = good >= torch.minimum(front.goal, end)
         tired = ~reached & (passes >= self.patience + 2)
-        over, settled = reached | tired, good
-        if not self.rough:
-            settled = torch.where(over, good, front.settled)
-            root = torch.where(over[..., None, None], root, front.root)
+        over = reached | tired
+        settled = torch.where(over, torch.minimum(good, front.goal).maximum(early), early)
+        settled = torch.where(good == front.lengths, good, settled)
         width = torch.where(reached & (passes <= self.patience), 2 * front.width, front.width)
         width = torch.where(tired, (width // 2).clamp_min(2), width)
         return front._replace(
             settled=settled,
             guessed=torch.where(tired, good, end) - 1,  # guesses that have run wild are dropped
             width=width,
-            goal=torch.where(over, good + width, front.goal),
+            goal=torch.where(over, settled + width, front.goal),
             passes=passes.masked_fill(over, 0),
-            root=root,
         )
 
     def _without_broken(self, front: _Front, broken: Tensor) -> _Front:
