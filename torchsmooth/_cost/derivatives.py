@@ -5,16 +5,15 @@ the same unit vector in every row gives one row or column of all N Jacobians.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 
+from .._runtime.pull_backs import vjp
 from .._solvers.linalg import identity
 
 Rowwise = Callable[[Tensor], Tensor]  # (N, d) to (N, n)
-vjp: Any = torch.func.vjp  # its annotation does not tell the forms with and without `has_aux` apart
 
 
 def pull_back(function: Rowwise, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._cost import derivatives
 from .._cost.gaussian import CorrelatedGaussian, Gaussian
 from .._cost.problem import Problem
 from .._cost.term import Curvature, Term
+from .._runtime.pull_backs import vjp
 from .._solvers import sequential
 from .._solvers.blocks import Blocks, CompactQuadratic, Matrices, times
 from .._solvers.linalg import inverse_root, symmetric
@@ -98,7 +98,7 @@ class LinearEngine(TensorEngine):
             rows = problem.rows(term := problem.terms.observation)
             arrays = x, problem.inputs, problem.y, problem.noise_numbers
             seen, inputs, y, numbers = map(rows.gather, arrays)
-            misfit, pull = derivatives.vjp(term.residual_function(inputs, y, numbers), seen)
+            misfit, pull = vjp(term.residual_function(inputs, y, numbers), seen)
             shares = (
                 term.penalty.loss(misfit, y, numbers).sum(-1),
                 pull(term.penalty.slope(misfit, y, numbers))[0],
