@@ -27,8 +27,7 @@ Way = Literal["still", "straight", "curved"]
 def measure(row: KernelRow, way: Way) -> Loops:
     """Writes `totals`, the fields of a `Measurement`."""
     sweep = row.loops.add_pass()
-    x, previous = _moved(row, way), sweep.carry((row.size,))
-    sweep.update(previous, x)
+    x, previous = _moved(row, way), _moved(row, way, previous=True)  # so no row waits for another
     whitened = row.whiten(row.links("cost", x=x, previous=previous)["residual"])
     loss, costate = row.measurements("cost", x=x)["loss"], row.vector("new_costate")
     shares = row.formula(row_formulas.cost, whitened, row.constrained, loss, costate)
@@ -192,14 +191,12 @@ def extended_filter(row: KernelRow, with_cov: bool) -> Loops:
     return row.loops
 
 
-def _moved(row: KernelRow, way: Way) -> Array:
-    x, change = row.vector("x"), row.vector("change")
+def _moved(row: KernelRow, way: Way, previous: bool = False) -> Array:
+    x, change, bend = (row.vector(name, previous) for name in ("x", "change", "bend"))
     if way == "still":
         return x
     if way == "curved":
-        change = row.formula(
-            step_formulas.curved, change, row.vector("bend"), row.loops.own("bent")
-        )
+        change = row.formula(step_formulas.curved, change, bend, row.loops.own("bent"))
     return row.formula(row_formulas.moved, row.space, x, change, row.loops.own("step_size"))
 
 
@@ -256,9 +253,8 @@ def _backward(
 
 def _covariances(row: KernelRow, back: _Backward) -> tuple[Pass, Array, Array]:
     """A forward pass, and the covariance of the row before and of this one."""
-    fresh = back.sweep.keep(_conditioned(row.L, back.U, back.reciprocals))
-    columns = [F - row.L @ (row.L.T @ (back.precision @ F)) for F in back.F.T]  # in few registers
-    gain = back.sweep.keep(array(columns).T)
+    gain = back.F - row.L @ (row.L.T @ (back.precision @ back.F))
+    gain, fresh = map(back.sweep.keep, (gain, _conditioned(row.L, back.U, back.reciprocals)))
     sweep = row.loops.add_pass()
     previous = sweep.carry((row.size, row.size))
     cov = mirrored(where(row.first, 0.0, gain @ mirrored(previous) @ gain.T) + fresh)

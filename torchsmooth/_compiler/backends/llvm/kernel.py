@@ -12,6 +12,7 @@ from ...backend import Binding
 from ...expression import LoweringError
 from ...loops import Loops
 from . import machine_code, threads
+from .lone_writer import LoneWriter
 from .writer import Writer
 
 _MOST_SCRATCH = 2**25  # doubles; a longer series runs in one lane, for a fraction of the memory
@@ -52,7 +53,8 @@ class LlvmKernel:
     def variant(self, lanes: int) -> Variant:
         if lanes not in self._variants:
             with build_lock:
-                writer = Writer(self._loops, lanes)
+                write = Writer if lanes > 1 else LoneWriter
+                writer = write(self._loops, machine_code.lanes())
                 self._variants[lanes] = Variant(load(writer.text), writer.arrays, writer.work)
         return self._variants[lanes]
 

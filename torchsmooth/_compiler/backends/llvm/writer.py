@@ -107,14 +107,13 @@ class Writer(Arithmetic):
         self.row = (
             self._emit(f"sub i64 {self.steps}, %counted{n}") if one.backward else f"%count{n}"
         )
-        self.stash = self._offset(
-            "%scratch", self._emit(f"mul i64 {self.row}, {len(self.slots)}"), self.real
-        )
+        (self.stash,) = self.row_pointers("", "kept", self.row)
         later_of = {value: later for later, value in one.kept.items()}
         is_first = self._emit(f"icmp eq i64 {self.row}, 0")
         start = self._emit(f"select i1 {is_first}, i64 {len(self.settled)}, i64 0")
         self.table = self._offset("%settled", start, self.real)
         early, late = one.stores_by_time(body)
+        self._work_ahead(one, body)
         for node in body:
             self._limit_block()
             if node.args and node not in self.names and node not in self.fused:
@@ -138,6 +137,9 @@ class Writer(Arithmetic):
             self._scatter(self.starts[name], column, value)
         self.lines += [f"br label %before{n + 1}"]
 
+    def _work_ahead(self, one: Pass, body: list[Expr]) -> None:
+        """The place for a subclass to compute some of the row's values in its own way."""
+
     def _limit_block(self) -> None:
         """LLVM's time grows faster than a block's length, so cut it by a branch that it keeps."""
         if len(self.lines) > self.block_start + _LONGEST_BLOCK:
@@ -148,13 +150,19 @@ class Writer(Arithmetic):
     def _pointers(self, name: str, op: str) -> list[str]:
         """Each lane's pointer to this row of an array, or to the one before."""
         if (name, op) not in self.names:
-            row = self.row
-            if op == "previous":
-                positive = self._emit(f"zext i1 {self._emit(f'icmp sgt i64 {row}, 0')} to i64")
-                row = self._emit(f"sub i64 {row}, {positive}")
-            offset = self._emit(f"mul i64 {row}, {self.layout[name][2]}")
-            self.names[name, op] = " ".join(self._offset(x, offset) for x in self.starts[name])
+            self.names[name, op] = " ".join(self.row_pointers(name, op, self.row))
         return self.names[name, op].split()
+
+    def row_pointers(self, name: str, op: str, row: str) -> list[str]:
+        """The same for any row. Kept values have one pointer, to their place in the scratch."""
+        if op == "kept":
+            offset = self._emit(f"mul i64 {row}, {len(self.slots)}")
+            return [self._offset("%scratch", offset, self.real)]
+        if op == "previous":
+            positive = self._emit(f"zext i1 {self._emit(f'icmp sgt i64 {row}, 0')} to i64")
+            row = self._emit(f"sub i64 {row}, {positive}")
+        offset = self._emit(f"mul i64 {row}, {self.layout[name][2]}")
+        return [self._offset(start, offset) for start in self.starts[name]]
 
     def _scatter(self, pointers: list[str], column: int, value: str) -> None:
         for pointer, scalar in zip(pointers, self._unpack(value), strict=True):

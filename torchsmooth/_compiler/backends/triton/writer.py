@@ -11,11 +11,11 @@ _PAUSE = 50  # lines
 
 
 class Writer(Arithmetic):
-    """Holds a function for each pass as `text`. Each takes the rows and a table of `arrays`.
+    """`text` has a function for each pass, which takes the rows and a table of the `arrays`.
 
-    Their scratch has `fixed` numbers, for the mask and the settled values, and then `slots` for each
-    row. Even constants and addresses are read anew in each row, since the cache has more room than
-    the registers.
+    Their scratch has `fixed` numbers, for the mask and the settled values, and then `slots` for
+    each row. Even constants and addresses are read anew in each row, since the cache has more room
+    than the registers.
     """
 
     def __init__(self, loops: Loops, dtype: torch.dtype, name: str) -> None:
