@@ -57,11 +57,12 @@ class Recorder(Adapter):
         if kwargs or self.needs_adapter or not _is_ordinary(func):
             return self._record(func, types, args, kwargs or {})
         # The same in fewer steps, for the usual call: on known tensors and floats.
-        slots = self._slots
-        shown = [slots.get(id(x)) or type(x) is float for x in args]
-        if False in shown:
-            return self._record(func, types, args, {})
-        if True in shown:
+        slots, shown = self._slots, []
+        for argument in args:
+            if (slot := slots.get(id(argument))) is None and type(argument) is not float:
+                return self._record(func, types, args, {})
+            shown.append(slot)
+        if None in shown:
             self.numbers += [x for x in args if type(x) is float]
         self.tape.append((func, None, *shown))
         self.custom_backward |= torch_internals.inside_custom_function()

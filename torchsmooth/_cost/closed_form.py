@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
-from .._runtime.torch_internals import has_hooks, inside_transform
+from .._capture.ready import is_ready
+from .._runtime.torch_internals import inside_transform
 from .links import Transition
 from .observation import Observation
 from .penalty import Penalty
@@ -55,7 +56,7 @@ def closed_form(term: Term, question: Question, like: Tensor) -> Callable[..., S
 
 def _formula(function: CapturedFunction, like: Tensor) -> Formula | None:
     part: Any = function.function
-    if type(part) not in FORMULAS or has_hooks(part) or "forward" in vars(part):
+    if type(part) not in FORMULAS or not is_ready(part):
         return None
     with function.fixed_in(like.dtype):  # other tensors may stand in for the part's own
         return FORMULAS[type(part)](part, like)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.linalg import diagonal
+from .gaussian import Gaussian
 from .manifold import Manifold
 from .penalty import Penalty
 from .rows import Rows, live_rows
@@ -120,6 +121,8 @@ class Problem:
     @functools.cached_property
     def expected_cost(self) -> Tensor | None:
         """(B,): the cost at the right minimum if the noise model holds, where that is known."""
+        if isinstance(self.penalty, Gaussian):  # the usual case, in few operations
+            return (self.y == self.y).sum((1, 2), dtype=self.y.dtype).mul_(0.5)
         each = self.penalty.expected_loss(self.noise_numbers.detach()[0, :1])
         return None if each is None else ((self.y == self.y) * each).sum((1, 2))
 

@@ -1,11 +1,13 @@
 """What has been traced and compiled for one computation. It outlives calls and models."""
 
 import functools
+import weakref
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
 from torch import Tensor
 
+from .._capture.function import CapturedFunction
 from .._compiler.backend import Backend
 from .._compiler.expression import LoweringError
 from .._compiler.trace import TracingFailed
@@ -23,6 +25,7 @@ class CodeStore:
         self.backend = backend
         self.work_done = 0  # rows solved so far
         self.checked_constants: Tensor | None = None  # those at the last check of the derivatives
+        self.checked_functions: list[weakref.ref[CapturedFunction]] = []  # at the last check
         self.failure: str | None = None  # why its kernels are not to be used on their device
         self._built: dict[Hashable, object] = {}
         self._failures = 0

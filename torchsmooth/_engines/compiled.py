@@ -1,6 +1,7 @@
 """Put questions to terms with compiled code, differentiably, and hold that code to the user's."""
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -81,11 +82,17 @@ class CompiledEvaluator(Evaluator):
 
     def __init__(self, problem: Problem, store: CodeStore) -> None:
         super().__init__(problem.terms)
-        self.store, self.traced, self._like = store, TracedTerms(problem, store), problem.y
+        # Only ready parts that have not changed are the same objects as on the last call.
+        functions = [weakref.ref(function) for function in self.terms.functions]
+        known = store.checked_constants if functions == store.checked_functions else None
+        self.store, self.traced, self._like = store, TracedTerms(problem, store, known), problem.y
         self._custom_backward = any(function.custom_backward for function in self.terms.functions)
         if store.checked_constants is None:
             _trace_all(self.traced, self.terms)
-        self._verify()
+        if known is None:
+            store.checked_functions = []
+            self._verify()
+            store.checked_functions = functions
 
     def is_linear(self) -> bool:
         def inspect() -> bool:

@@ -44,6 +44,7 @@ class StagedStepper:
         self.constrained, self.is_linear, self.size, self.eps = traits
         summary = {name: staged(procedure, Place("summary", i)) for i, name in enumerate(_SUMMARY)}
         self.step = types.SimpleNamespace(**summary)
+        self.rows = staged(procedure, Place("lengths"))
         self.loosenings: dict[str, float] = {}  # the factor of each further process root
         self._root: dict[str, Place] = {}
         self._places = {name: procedure.reserve() for name in ("step_size", "bent")}

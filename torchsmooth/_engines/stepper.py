@@ -37,6 +37,10 @@ class Stepper:
         return self.engine.is_linear()
 
     @property
+    def rows(self) -> Tensor:
+        return self.engine.problem.lengths[:, 0]
+
+    @property
     def size(self) -> int:
         return self.engine.problem.shape[2]
 

@@ -41,10 +41,12 @@ class TracedTerms:
         fixed: the tensors whose values are part of the traces.
     """
 
-    def __init__(self, problem: Problem, store: CodeStore) -> None:
+    def __init__(self, problem: Problem, store: CodeStore, constants: Tensor | None = None) -> None:
         self.store, self._problem, self._captured = store, problem, problem.terms.captured
         self.fixed = [x for function in problem.terms.functions for x in function.fixed]
-        self.constants = self.gather_constants([x.detach() for x in self._captured])
+        if constants is None:
+            constants = self.gather_constants([x.detach() for x in self._captured])
+        self.constants = constants
 
     def answer(self, term: Term, question: Question) -> TracedAnswer:
         """Raises `LoweringError` if it cannot be traced, or the trace gives other numbers."""

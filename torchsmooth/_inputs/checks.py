@@ -31,8 +31,10 @@ def check_count(name: str, value: object, least: int) -> int:
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
-    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}")
+    for choice in choices:
+        if isinstance(value, type(choice)) and value == choice:
+            return
+    raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
 def preview(value: Tensor) -> str:

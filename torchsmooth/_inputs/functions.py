@@ -1,10 +1,12 @@
 """Capture the model's functions for one call, each with the arguments that it takes."""
 
+import functools
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
+from .._capture.ready import unless_unchanged
 from .._runtime.warning import warn
 from .arrays import as_tensor
 from .parts import ModelParts, ObservationNoise
@@ -110,7 +112,10 @@ def _capture(
     else:
         arguments.pop()
     example = [x for x in arguments if x is not None]
-    return CapturedFunction(name, function, *example, probe=probe)
+    capture = functools.partial(CapturedFunction, name, function, *example, probe=probe)
+    if probe is None or len(example) > 1:  # a row of inputs is new on every call
+        return capture()
+    return unless_unchanged(function, capture, name, *example, probe)
 
 
 def _covariance(parts: ModelParts, name: str, row: Tensor | None) -> CovarianceSource:
@@ -120,6 +125,6 @@ def _covariance(parts: ModelParts, name: str, row: Tensor | None) -> CovarianceS
     optional = row is not None and with_optional_inputs(given, 0) is not None
     if optional or required_arguments(name, given, 1):
         return _capture(parts, name, row)
-    value = given()
+    value = unless_unchanged(given, given, name)
     tensor = as_tensor(name, value)
     return Constant(tensor, tensor.is_cpu, isinstance(value, Tensor) or tensor.requires_grad)

@@ -33,14 +33,14 @@ class _Register:
     """An attribute of `Iterate`. It is fetched on first use, since Python sees few of them."""
 
     def __init__(self, kind: Kind) -> None:
-        self._kind, self._position = kind, _DECLARED[kind]
+        self.place = kind, _DECLARED[kind]
         _DECLARED[kind] += 1
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, iterate: "Iterate", owner: type) -> Tensor:
-        found = vars(iterate)[self._name] = iterate.registers.column(self._kind, self._position)
+        found = vars(iterate)[self._name] = iterate.registers.column(*self.place)
         return found
 
 
@@ -49,13 +49,14 @@ class Iterate:
 
     tolerance = _Register("real")
     limit = _Register("count")  # of `number`
-    rows = _Register("count")  # that are no padding
+    until = _Register("count")  # the `number` at which `Loop.go_on` returns
     expected_cost = _Register("real")  # filled in only for a start that is to be judged
     constrained = _Register("flag")  # whether the item has a constraint of its own
 
     cost = _Register("real")
     status = _Register("count")
     active = _Register("flag")  # whether it is running, and being worked on now
+    parked = _Register("count")  # 1 + the position of the rare step that it waits for, or 0
     has_begun = _Register("flag")
     number = _Register("count")  # of its moves, rejected ones too
     iterations = _Register("count")  # that count for it
@@ -78,8 +79,18 @@ class Iterate:
     examined_floor = _Register("real")  # `Step.floor` when those were last looked for
     is_plain = _Register("flag")  # whether it is done, with nothing to mend, put back or report
 
+    @classmethod
+    def position(cls, name: str) -> tuple[Kind, int]:
+        """Where one of those attributes lies among the `Registers`."""
+        return vars(cls)[name].place
+
     def __init__(self, stepper: Stepper, registers: Registers) -> None:
         self.stepper, self.registers = stepper, registers
+
+    @property
+    def rows(self) -> Tensor:
+        """The number of those that are no padding."""
+        return self.stepper.rows
 
     @property
     def step(self) -> Step:

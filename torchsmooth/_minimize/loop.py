@@ -13,9 +13,8 @@ from torch import Tensor
 
 from .._compiler.staged import Staged, assign, enter, repeat, when
 from .._engines.engine import Engine
-from .._engines.stepper import Stepper
 from . import certificate, corners, negligible, saddles
-from .iterate import Decision, Iterate, Registers
+from .iterate import Decision, Iterate
 from .kinks import Kinks
 from .merit import Merit
 from .methods import Method
@@ -26,14 +25,11 @@ class Loop:
     """Minimises from the stepper's point, which it moves in place.
 
     Attributes:
-        until: (B,), the number of moves after which `go_on` returns.
-        parked: (B,), one more than the position of the rare step that an item waits for, or 0.
         log: (B, rows, 4). Row n gets the first four fields of `Progress` after n moves.
     """
 
-    def __init__(self, stepper: Stepper, registers: Registers, method: Method, log: Tensor) -> None:
-        self.iterate, self.log = Iterate(stepper, registers), log
-        self.until, self.parked = registers.new("count"), registers.new("count")
+    def __init__(self, iterate: Iterate, method: Method, log: Tensor) -> None:
+        self.iterate, self.log, registers = iterate, log, iterate.registers
         self.direction, self._search = method.direction(registers), method.search(registers)
         self.kinks = Kinks(method.first_round) if method.first_round else None
         self._has_tested = False  # since saddles and corners were last looked for
@@ -70,11 +66,11 @@ class Loop:
         it = self.iterate
         for _ in when(~it.has_begun):
             self._start()
-        it.active.copy_((it.status == Status.RUNNING) & (it.number < self.until))
+        it.active.copy_((it.status == Status.RUNNING) & (it.number < it.until))
         for _ in repeat(it.active):
             for position in range(len(self._STEPS)):
                 self._do(position)
-            it.active &= it.number < self.until
+            it.active &= it.number < it.until
 
     def go_once(self) -> None:
         """One iteration of all running items, without looking at whether any is left."""
@@ -86,10 +82,12 @@ class Loop:
         """Finish the iterations of the parked items. Not for a procedure."""
         self.iterate.active.fill_(False)
         self._has_tested = True
-        for position in range(int(self.parked[self.parked > 0].min()) - 1, len(self._STEPS)):
-            self.iterate.active |= self.parked == position + 1
+        for position in range(
+            int(self.iterate.parked[self.iterate.parked > 0].min()) - 1, len(self._STEPS)
+        ):
+            self.iterate.active |= self.iterate.parked == position + 1
             self._do(position)
-        self.parked.fill_(0)
+        self.iterate.parked.fill_(0)
 
     def descend(self) -> Tensor:
         """One step without any test of convergence. Returns the items (B,) that had none."""
@@ -111,7 +109,7 @@ class Loop:
         elif (due := is_due(self)) is not None:
             for _ in when(due):
                 if isinstance(due, Staged):
-                    self.parked.fill_(position + 1)
+                    self.iterate.parked.fill_(position + 1)
                     due.procedure.stop()
                 else:
                     step(self)

@@ -65,7 +65,7 @@ class MultiStart:
             tolerance = 1e-10 if settings.dtype == torch.float64 else 1e-5
         limits = tolerance, settings.max_iterations, settings.dtype
         self._runner = Runner(engine, x, settings.method, *limits)
-        self._loop, self._number, self._is_plain = self._runner.loop, 0, False
+        self._number, self._is_plain = 0, False
 
     def run(self) -> Log:
         """Do all iterations, of a solve with one start."""
@@ -87,22 +87,22 @@ class MultiStart:
 
     def snapshot(self) -> tuple[Tensor, Tensor]:
         """The states (B, T, d) and the status (B,) of now, for a callback."""
-        iterate, best = self._loop.iterate, self._best()
+        iterate, best = self._runner.iterate, self._best()
         status = status_of(iterate, self._settings.dtype)[best]
         return iterate.point.x[best], self._while_running(status)
 
     def finish(self) -> Minimum:
         """Put back what was left out of the iteration: negligible variances, and the forecast."""
-        iterate, best, engine = self._loop.iterate, self._best(), self._shortened
+        iterate, best, engine = self._runner.iterate, self._best(), self._shortened
         point, cost, iterations = iterate.point, iterate.cost, iterate.iterations
         ending = ending_of(
-            iterate, self._settings.dtype, self._loop.direction.finds_map, self._is_plain
+            iterate, self._settings.dtype, self._settings.method.direction.finds_map, self._is_plain
         )
         if self._settings.starts > 1:
             point, cost, iterations = point.select(best), cost[best], iterations[best]
             ending = Ending(*(part[best] for part in ending))
-        kinks = self._loop.kinks
-        settings = None if kinks is None or kinks.settings is None else kinks.settings[best]
+        settings = self._runner.kink_settings
+        settings = None if settings is None else settings[best]
         if settings is not None:
             true = rounded_engine(iterate.engine, iterate.cost.new_zeros(len(iterate.cost), 2))
             cost = true.measure(iterate.point, iterate.cost.isfinite()).cost[best]
@@ -118,19 +118,21 @@ class MultiStart:
             point = point._replace(x=add_forecast(self._whole, point.x, engine.problem.lengths))
             reach = point.x.abs().amax((1, 2))
             ending = ending.not_finite(~reach.isfinite(), Gauge.FORECAST, reach)
-        direction = self._loop.direction
+        direction = (
+            None if self._settings.method.direction.finds_map else self._runner.loop.direction
+        )
         linear_model = direction.linear_model if isinstance(direction, Classical) else None
         return Minimum(point, cost, ending, iterations.contiguous(), linear_model, settings)
 
     def _while_running(self, status: Tensor) -> Tensor:
         """An item runs for as long as any of its starts does."""
-        running = self._loop.iterate.status == Status.RUNNING
+        running = self._runner.iterate.status == Status.RUNNING
         running = running.view(self._settings.starts, len(status)).any(0)
         return status.masked_fill(running, Status.RUNNING)
 
     def _best(self) -> Items:
         """The start of lowest cost. A converged one wins a tie, and always under constraints."""
-        iterate, starts = self._loop.iterate, self._settings.starts
+        iterate, starts = self._runner.iterate, self._settings.starts
         if starts == 1:
             return slice(None)
         converged = iterate.status == Status.CONVERGED

@@ -13,9 +13,10 @@ from .._engines.engine import Engine
 from .._engines.point import Point
 from .._engines.staged_stepper import StagedStepper, Traits
 from .._engines.stepper import Stepper
+from .._runtime.small import is_true
 from .ending import is_plain
 from .history import Log
-from .iterate import Registers
+from .iterate import Iterate, Registers
 from .loop import Loop
 from .methods import Method
 from .status import Status
@@ -43,47 +44,58 @@ class Runner:
         answer: torch.dtype | None = None,
     ) -> None:
         x, count, problem = engine.arranged(x), x.shape[0], engine.problem
-        dtypes = x.dtype, torch.bool, torch.int64
+        self._log = x.new_empty(count, 1 + min(limit, max(1, _FIRST_LOG // (4 * count + 1))), 4)
+        self._until = min(limit, self._log.shape[1] - 1)
+        first = _first_registers(x.dtype, x.device, tolerance, min(limit, 2**62), self._until)
         self._banks = banks = {
-            kind: x.new_zeros(count, size, dtype=dtype)
-            for (kind, size), dtype in zip(_BANKS.items(), dtypes, strict=True)
+            kind: (row if count == 1 else row.expand(count, -1)).clone()
+            for kind, row in first.items()
         }
         registers = Registers(lambda kind, position: banks[kind].select(1, position))
-        log = x.new_empty(count, 1 + min(limit, max(1, _FIRST_LOG // (4 * count + 1))), 4)
-        self.loop = Loop(Stepper(engine, Point(x, torch.zeros_like(x))), registers, method, log)
-        self.iterate = it = self.loop.iterate
+        self.iterate = it = Iterate(Stepper(engine, Point(x, torch.zeros_like(x))), registers)
+        self._loop: Loop | None = None
         self._method, self._limit, self._moves = method, limit, -1
         self._tolerance, self._answer = tolerance, answer or x.dtype
         self._running: bool | None = None  # whether any item is, once that has been read
-        it.rows.copy_(problem.lengths[:, 0])
-        if tolerance or limit:
-            it.tolerance.fill_(tolerance)
-            it.limit.fill_(min(limit, 2**62))
         if problem.constrained:
             it.constrained.copy_(problem.constrained_items)
+
+    @property
+    def loop(self) -> Loop:
+        """For the work that Python does. A compiled solve seldom has any."""
+        self._loop = self._loop or Loop(self.iterate, self._method, self._log)
+        self._loop.log = self._log
+        return self._loop
+
+    @property
+    def kink_settings(self) -> Tensor | None:
+        """(B, 2) for `rounded_engine`, if any item's kinks are rounded."""
+        return self._loop.kinks.settings if self._loop and self._loop.kinks else None
 
     def run(self, moves: int | None = None) -> bool:
         """Go on until each item has stopped, or has made so many moves in all.
 
         Returns True if it can tell that every item `is_plain`.
         """
-        loop, moves = self.loop, self._limit if moves is None else moves
+        it, moves = self.iterate, self._limit if moves is None else moves
         while self._moves < moves and (self._moves < 0 or self.is_running()):
-            if self._moves == loop.log.shape[1] - 1:
-                loop.log = torch.cat([loop.log, torch.zeros_like(loop.log)], 1)
-            done, self._moves, self._running = self._moves, min(moves, loop.log.shape[1] - 1), None
+            if self._moves == self._log.shape[1] - 1:
+                self._log = torch.cat([self._log, torch.empty_like(self._log)], 1)
+            done, self._moves, self._running = self._moves, min(moves, self._log.shape[1] - 1), None
             if 0 <= done == self._moves - 1 and not self._is_staged():
-                loop.go_once()
+                self.loop.go_once()
                 continue
-            loop.until.fill_(self._moves)
+            if self._until != self._moves:
+                self._until = self._moves
+                it.until.fill_(self._until)
             while True:
                 may_have_parked = self.execute(_iterate, self._answer)
-                if self.iterate.is_plain.all():
+                if is_true(it.is_plain):
                     self._running = False
                     return True
-                if not (may_have_parked and loop.parked.any()):
+                if not (may_have_parked and it.parked.any()):
                     break
-                loop.resume()
+                self.loop.resume()
         return False
 
     def is_running(self) -> bool:
@@ -94,7 +106,7 @@ class Runner:
     def log(self) -> Log:
         """The iterations so far. It reads the iterate, so it lasts only until the next `run`."""
         it = self.iterate
-        return Log(self.loop.log, it.number, it.status, it.iterations, self._limit > 0)
+        return Log(self._log, it.number, it.status, it.iterations, self._limit > 0)
 
     def execute(self, routine: Routine, *options: Hashable) -> bool:
         """Do `routine(loop, *options)`. Returns whether that was compiled, and may have parked."""
@@ -103,7 +115,7 @@ class Runner:
             record = _record(routine, options, self._method, Traits.of(stepper))
             trial = functools.partial(self._try, routine, options)
             if stepper.engine.accepts(record, stepper.point, trial):
-                record.run(stepper, {**cast("Any", self._banks), "log": self.loop.log})
+                record.run(stepper, {**cast("Any", self._banks), "log": self._log})
                 return True
         routine(self.loop, *options)
         return False
@@ -124,6 +136,19 @@ class Runner:
         return stepper.engine.runs_procedures and self._method.direction.can_be_staged(stepper)
 
 
+@functools.lru_cache(maxsize=256)
+def _first_registers(
+    dtype: torch.dtype, device: torch.device, tolerance: float, limit: int, until: int
+) -> dict[Kind, Tensor]:
+    """One item's row (1, n) of each bank."""
+    rows: dict[Kind, list[float]] = {kind: [0] * size for kind, size in _BANKS.items()}
+    for name, value in {"tolerance": tolerance, "limit": limit, "until": until}.items():
+        kind, position = Iterate.position(name)
+        rows[kind][position] = value
+    dtypes = {"real": dtype, "flag": torch.bool, "count": torch.int64}
+    return {kind: torch.tensor([rows[kind]], dtype=dtypes[kind], device=device) for kind in rows}
+
+
 def _iterate(loop: Loop, answer: torch.dtype) -> None:
     loop.go_on()
     loop.iterate.is_plain.copy_(is_plain(loop.iterate, answer))
@@ -137,5 +162,5 @@ def _record(
 
     registers = Registers(lambda kind, i: staged(stepper.procedure, Place(kind, i, kind)))
     log = staged(stepper.procedure, Place("log"))
-    routine(Loop(cast("Stepper", stepper), registers, method, log), *options)
+    routine(Loop(Iterate(cast("Stepper", stepper), registers), method, log), *options)
     return stepper

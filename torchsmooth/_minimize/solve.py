@@ -84,7 +84,7 @@ def _prepare(
 
     engine = shortened(whole)
     x = _starts(engine, init, settings)
-    tiers = choose_tiers(engine, x[: len(engine.problem.y)])
+    tiers = choose_tiers(engine, x if settings.starts == 1 else x[: len(engine.problem.y)])
     solves = [] if tiers else [MultiStart(whole, engine, x, settings)]
     for tier in tiers:
         own = tier.engine(whole)

@@ -18,6 +18,7 @@ from .._cost.problem import excess_over
 from .._engines.engine import Engine
 from .._engines.point import Items
 from .._engines.stepper import Stepper
+from .._runtime.small import is_true
 from .._solvers.linalg import times
 from .iterate import Iterate
 from .loop import Loop
@@ -108,7 +109,7 @@ def _attempt(engine: Engine, recipe: _Recipe, watched: bool) -> tuple[Iterate, b
     x = _prior_mean(engine) if recipe.filter_noise is None else _filter(engine, recipe)
     options = recipe.loose_steps, recipe.filter_noise is not None, watched
     first = _loosened(engine, x, *options)
-    if watched and first.is_plain.all():
+    if watched and is_true(first.is_plain):
         return first, True
     for items, part in engine.parts(first.status == Status.NON_FINITE):
         again = _loosened(part, _repair(part, x[items]), *options)
@@ -126,7 +127,10 @@ def _loosened(engine: Engine, x: Tensor, steps: int, is_filter: bool, watched: b
     runner = Runner(engine, x, METHODS["gauss-newton-ls"])
     if watched:
         expected = engine.problem.expected_cost
-        runner.iterate.expected_cost[:] = math.nan if expected is None else expected
+        if expected is None:
+            runner.iterate.expected_cost.fill_(math.nan)
+        else:
+            runner.iterate.expected_cost.copy_(expected)
     runner.execute(_descend_loosely, steps, is_filter, watched)
     return runner.iterate
 

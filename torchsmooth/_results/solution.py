@@ -84,7 +84,8 @@ class Solution(NamedTuple):
     def present(self, values: Tensor) -> Tensor:
         """(B, ...) in the user's shape and dtype."""
         values = values if self.anchor is None else values + self.anchor
-        values = values.to(self.dtype).reshape((*self.status.shape, *values.shape[1:]))
+        values = values if values.dtype is self.dtype else values.to(self.dtype)
+        values = values.reshape(self.status.shape + values.shape[1:])
         if self.tracked and torch.is_grad_enabled() and any(g.linear_model for g in self.groups):
             return without_gradient(values, not_a_minimum(f"method={self.method!r}"))
         return values

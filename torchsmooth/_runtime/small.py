@@ -37,6 +37,11 @@ def is_finite(tensor: Tensor) -> bool:
     return bool(tensor.isfinite().all())
 
 
+def is_true(tensor: Tensor) -> bool:
+    """Whether all its entries are."""
+    return all(numbers(tensor)) if is_small(tensor) else bool(tensor.all())
+
+
 def is_zero(tensor: Tensor) -> bool:
     """Whether all its entries are."""
     return not (any(numbers(tensor)) if is_small(tensor) else tensor.any())

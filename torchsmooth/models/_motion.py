@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._capture.ready import ready
 from .._inputs.arrays import as_tensor, hold
 from .._inputs.checks import check_count, preview
 
@@ -41,6 +42,7 @@ class _Timed(nn.Module):
         return self.dt(u)
 
 
+@ready
 class _WhiteAcceleration(_Timed):
     """The covariance that white noise in the accelerations, and in a turn rate, adds in a step."""
 
@@ -72,6 +74,7 @@ def _real(value: Tensor) -> Tensor:
     return value if value.is_floating_point() else value.double()
 
 
+@ready
 class ConstantVelocity(_Timed):
     """Dynamics of a state `(2 * dimensions,)`: the positions, and then the velocities.
 
@@ -91,6 +94,7 @@ class ConstantVelocity(_Timed):
         return _WhiteAcceleration(self.dt, self.dimensions, acceleration=acceleration)
 
 
+@ready
 class CoordinatedTurn(_Timed):
     """Dynamics of a state `(5,)`, (px, py, vx, vy, w), that turns clockwise at the rate w.
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._capture.ready import ready
 from .._inputs.arrays import hold
 from .._inputs.checks import check_finite
 
@@ -25,6 +26,7 @@ class _Sensors(nn.Module):
         return x[..., None, : self.sensors.shape[1]] - self.sensors.to(x)
 
 
+@ready
 class Bearings(_Sensors):
     """The direction `(m,)` of the position from each of `sensors` `(m, 2)`, in radians from x.
 
@@ -41,6 +43,7 @@ class Bearings(_Sensors):
         return torch.atan2(north, east)
 
 
+@ready
 class Ranges(_Sensors):
     """The distance `(m,)` from each of `sensors` `(m, n)` to the state's first n components."""
 
