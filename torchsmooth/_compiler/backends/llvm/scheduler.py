@@ -19,7 +19,7 @@ from ...procedure import Place, Procedure
 from . import driver, machine_code, threads
 from .kernel import LlvmKernel, Located, lanes_for
 
-_PIECE = 128  # items that a thread takes at once; they are all looked through for each kernel
+_PIECE = 32  # items that a thread takes at once; they are all looked through for each kernel
 _ROWS_A_CALL = 2_000_000  # about a third of a second; Python sees Ctrl-C only between calls
 _WORTH_A_THREAD = 1_000  # rows
 
