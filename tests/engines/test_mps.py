@@ -65,7 +65,6 @@ def test_a_solve_its_gradient_and_its_posterior(name):
     assert not seen.missing()
 
 
-@pytest.mark.xfail(strict=True, reason="the backward pass of `solve_ex` calls `linalg_lu_solve`")
 def test_the_gradient_of_the_posterior():
     model, y, _, lengths = problem("gaussian")
     with Operations() as seen:

@@ -5,16 +5,15 @@ and M = I + L' S L. The scan is that of Särkkä and García-Fernández, "Tempor
 dynamic programming and linear quadratic control".
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from . import scans
 from .linalg import diagonal, identity, rounding, symmetric, times
 from .quadratic import FAINT, Chain, Minimiser, Quadratic
-
-Element = tuple[Tensor, ...]
 
 
 def solve(problem: Quadratic) -> Minimiser:
@@ -33,7 +32,7 @@ def chain(problem: Quadratic) -> Chain:
     eliminated = _eliminate(problem)
     gain = F - L @ L.mT @ eliminated.precision @ F
     root = torch.linalg.solve_triangular(eliminated.factor, L.mT, upper=False).mT
-    cov = symmetric(_scan(_join_covariances, (gain, root @ root.mT))[1])
+    cov = symmetric(scans.recursion(gain, root @ root.mT, on_both_sides=True))
     log_determinant = 2 * diagonal(eliminated.factor).log().sum((1, 2))
     log_determinant = torch.where(eliminated.definite.all(1), log_determinant, torch.nan)
     return Chain(gain, root, eliminated.precision, cov, log_determinant)
@@ -45,15 +44,14 @@ def filter(problem: Quadratic) -> tuple[Tensor, Tensor]:
     root = torch.linalg.solve_triangular(factor, L.mT, upper=False).mT
     precision, slope = _marginalise(L, factor, W, g)
     Q, pull = L @ L.mT, slope - times(precision, e)
-    elements = (
-        F - Q @ precision @ F,
-        (-e - times(Q, pull)).unsqueeze(-1),
-        root @ root.mT,
-        -times(F.mT, pull).unsqueeze(-1),
-        F.mT @ (precision.tril() + precision.tril(-1).mT) @ F,
+    weighted = precision @ F
+    spans = (
+        scans.affine(F - Q @ weighted, -e - times(Q, pull)),
+        pad(root @ root.mT, (0, 1, 0, 1)),
+        scans.quadratic(F.mT @ (precision.tril() + precision.tril(-1).mT) @ F, times(F.mT, pull)),
     )
-    _, mean, cov, _, _ = _scan(_join_spans, elements)
-    return mean.squeeze(-1), cov
+    mean, cov = scans.earlier_moments(scans.Spans(*map(scans.append_row, spans)))
+    return mean[:, 1:, :-1, 0], cov[:, 1:, :-1, :-1]
 
 
 def propagate(gain: Tensor, offset: Tensor) -> Tensor:
@@ -63,7 +61,7 @@ def propagate(gain: Tensor, offset: Tensor) -> Tensor:
 
 def propagate_columns(gain: Tensor, offset: Tensor) -> Tensor:
     """`propagate` for n chains that share their gains: offset is (B, T, d, n)."""
-    return _scan(_join_affine, (gain, offset))[1]
+    return scans.recursion(gain, offset)
 
 
 def negative_curvature(problem: Quadratic) -> Tensor:
@@ -98,14 +96,14 @@ class _Elimination(NamedTuple):
 
 def _eliminate(problem: Quadratic) -> _Elimination:
     F, L, e, W, g = problem.arrays()
-
-    def following(rows: Tensor) -> Tensor:
-        return torch.cat([rows[:, 1:], torch.zeros_like(rows[:, :1])], 1)
-
-    Q = (L @ L.mT).expand_as(F)
-    elements = (following(F), following(-e[..., None]), following(Q), -g[..., None], W)
-    flipped = _scan(lambda a, b: _join_spans(b, a), tuple(part.flip(1) for part in elements))
-    S, s = flipped[4].flip(1), -flipped[3].flip(1).squeeze(-1)
+    # Span k leads from row k - 1 to row k, and holds the cost of the first of them.
+    spans = scans.Spans(
+        scans.append_row(scans.affine(F, -e)),
+        pad((L @ L.mT).expand_as(F), (0, 1, 0, 1, 0, 1)),
+        pad(scans.quadratic(W, g), (0, 0, 0, 0, 1, 0)),
+    )
+    later = scans.later_costs(spans)[:, :-1, :-1]
+    S, s = later[..., :-1], later[..., -1]
     factor, definite = _factor(L, S)
     return _Elimination(S, factor, definite, *_marginalise(L, factor, S, s))
 
@@ -135,48 +133,3 @@ def _marginalise(L: Tensor, factor: Tensor, S: Tensor, s: Tensor) -> tuple[Tenso
     gains = torch.where(faint, both - LS.mT @ gains, gains)
     both = torch.linalg.solve_triangular(torch.where(faint, identity(L), L.mT), gains, upper=True)
     return both[..., :-1], both[..., -1]
-
-
-def _scan(join: Callable[[Element, Element], Element], elements: Element) -> Element:
-    """All prefixes along axis 1, in O(T) work and O(log T) depth."""
-    steps = elements[0].shape[1]
-    if steps < 2:
-        return elements
-    pairs = join(tuple(x[:, 0:-1:2] for x in elements), tuple(x[:, 1::2] for x in elements))
-    odd = _scan(join, pairs)
-    even = join(tuple(x[:, : (steps - 1) // 2] for x in odd), tuple(x[:, 2::2] for x in elements))
-    prefixes = tuple(torch.empty_like(x) for x in elements)
-    for prefix, x, at_odd, at_even in zip(prefixes, elements, odd, even, strict=True):
-        prefix[:, :1], prefix[:, 1::2], prefix[:, 2::2] = x[:, :1], at_odd, at_even
-    return prefixes
-
-
-def _join_affine(first: Element, second: Element) -> Element:
-    return second[0] @ first[0], second[0] @ first[1] + second[1]
-
-
-def _join_covariances(first: Element, second: Element) -> Element:
-    return second[0] @ first[0], second[0] @ first[1] @ second[0].mT + second[1]
-
-
-def _join_spans(first: Element, second: Element) -> Element:
-    """Join two spans of rows.
-
-    A span is x_end ~ N(A x_start + b, C) with the cost 1/2 x_start' J x_start - eta' x_start.
-    """
-    A1, b1, C1, eta1, J1 = first
-    A2, b2, C2, eta2, J2 = second
-    size = A1.shape[-1]
-    # Pivoting compares entries across components, so take their units out first.
-    scale = diagonal(C1).detach().abs().sqrt().unsqueeze(-1)
-    scale = torch.where(scale > 0, scale, 1)
-    system = identity(A1) + (C1 / scale) @ (J2 * scale.mT)
-    right = torch.cat([A1, C1, b1 + C1 @ eta2], -1) / scale
-    NA, NC, Nb = (torch.linalg.solve_ex(system, right)[0] * scale).split(size, -1)
-    return (
-        A2 @ NA,
-        A2 @ Nb + b2,
-        symmetric(A2 @ NC @ A2.mT) + C2,
-        NA.mT @ (eta2 - J2 @ b1) + eta1,
-        symmetric(NA.mT @ J2 @ A1) + J1,
-    )
