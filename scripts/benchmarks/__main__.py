@@ -13,9 +13,10 @@ from . import report
 from .timing import Bench
 
 SECTIONS = (
-    *("neural", "layers", "paper", "plaza2", "linear", "seasonal"),
-    *("gradient", "scaling", "startup", "routes", "convergence"),
+    *("neural", "layers", "paper", "small", "plaza2", "linear", "seasonal"),
+    *("gradient", "scaling", "limits", "startup", "routes", "convergence"),
 )
+ON_REQUEST = "kernels", "gpu"  # these need Triton, and a long wait or a GPU
 
 
 def main(argv=None) -> None:
@@ -25,9 +26,9 @@ def main(argv=None) -> None:
         "--only",
         action="extend",
         nargs="+",
-        choices=SECTIONS,
+        choices=SECTIONS + ON_REQUEST,
         metavar="SECTION",
-        help=f"any of: {', '.join(SECTIONS)}",
+        help=f"any of: {', '.join(SECTIONS)}; and only on request: {', '.join(ON_REQUEST)}",
     )
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     parser.add_argument(

@@ -16,6 +16,8 @@ from triton.compiler import ASTSource
 import torchsmooth as ts
 from torchsmooth._compiler.backends.triton import launch
 from torchsmooth._compiler.backends.triton.source import Source
+from torchsmooth._engines import code_store, device
+from torchsmooth._minimize import rivals
 
 _POINTERS = {
     torch.float64: "*fp64",
@@ -54,15 +56,17 @@ def interpreted():
 
 
 def kernels_of(model, y, inputs=None) -> list[Launch]:
-    """Those of a solve, its covariances and its gradient. A few rows show them all."""
-    with interpreted() as launches:
+    """Those of a solve, a race of starts, the covariances and the gradient. Two rows will do."""
+    with interpreted() as launches, mock.patch.object(device, "check_on_sample"):
         y = y.clone().requires_grad_()
-        result = ts.smooth(
-            model, y, inputs, compile="triton", max_iterations=2, on_failure="ignore"
-        )
+        options = {"compile": "triton", "max_iterations": 1, "on_failure": "ignore"}
+        result = ts.smooth(model, y, inputs, **options)
         result.mean.sum().backward()
         with torch.no_grad():
-            _ = result.cov
+            group, _ = result._solution.groups[0], result.cov
+            if not group.engine.is_linear():
+                rivals.race(group.engine, group.point.x.detach())
+    code_store._shelf.cache_clear()  # its kernels count as checked
     return list(dict.fromkeys(launches))
 
 

@@ -17,8 +17,8 @@ from .timing import Bench
 PEERS = "dynamax", "jax", "statsmodels", "torch-kf"
 
 
-def with_torchsmooth(model, y):
-    result = ts.smooth(model, y)
+def with_torchsmooth(model, y, **options):
+    result = ts.smooth(model, y, **options)
     return result.mean, result.cov
 
 
@@ -47,8 +47,8 @@ def with_torch_kf(matrices, y):
     return smoothed.mean[..., 0].transpose(0, 1), smoothed.covariance.transpose(0, 1)
 
 
-def run(bench: Bench) -> str:
-    count, steps = bench.size(1000, 8), 500
+def problem(bench: Bench, count: int, steps: int):
+    """The model, the true states, y, and the matrices (F, H, Q, R, m0, P0) for the peers."""
     motion, generator = ts.models.ConstantVelocity(0.1), torch.Generator().manual_seed(0)
     prior = torch.zeros(4, dtype=torch.float64)
     model = ts.StateSpaceModel(motion, lambda x: x[:2], motion.process_noise(1.0), 0.25, prior, 1.0)
@@ -57,12 +57,16 @@ def run(bench: Bench) -> str:
     model, y, eye = bench.place(model, y, torch.eye(4, dtype=torch.float64))
     F, H = motion(eye).T.contiguous(), eye[:2]
     noises = matrix(model.process_noise, 4), matrix(model.observation_noise, 2)
-    matrices = F, H, *noises, model.prior_mean, matrix(model.prior_cov, 4)
+    return model, truth, y, (F, H, *noises, model.prior_mean, matrix(model.prior_cov, 4))
 
+
+def run(bench: Bench) -> str:
+    count, steps = bench.size(1000, 8), 500
+    model, truth, y, matrices = problem(bench, count, steps)
     timings = bench.race(
         {
             "torchsmooth": functools.partial(with_torchsmooth, model, y),
-            dynamax_peer.label(bench.device): dynamax_peer.linear_smoother(model, F, H, y),
+            dynamax_peer.label(bench.device): dynamax_peer.linear_smoother(model, *matrices[:2], y),
             "torch-kf": functools.partial(with_torch_kf, matrices, y),
             "statsmodels": functools.partial(with_statsmodels, matrices, y, False),
             "statsmodels, univariate": functools.partial(with_statsmodels, matrices, y, True),

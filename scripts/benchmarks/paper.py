@@ -39,15 +39,18 @@ def compare(bench: Bench, model, truth, y) -> tuple[list[list], dict[str, float]
     """The rows of the table, and the warm times for the plot."""
     peer = f"{dynamax_peer.label(bench.device)}, one extended pass"
     ours = functools.partial(ts.smooth, model, y, on_failure="ignore")
+    plain = functools.partial(ts.smooth, problems.as_functions(model), y, on_failure="ignore")
     calls = {
         "torchsmooth": ours,
         "torchsmooth, `compile=False`": functools.partial(ours, compile=False),
+        "torchsmooth, plain functions": plain,
+        "torchsmooth, plain functions, `compile=False`": functools.partial(plain, compile=False),
         peer: dynamax_peer.extended_smoother(problems.paper, model, y),
     }
     if y.ndim == 2:
         iterations = bench.size(500, 10)
         calls[f"L-BFGS, {iterations} iterations"] = lambda: lbfgs(model, y, iterations)
-    timings, rows = bench.race(calls, budget=20), []
+    timings, rows = bench.race(calls, budget=40), []
     for name, (first, warm, output) in timings.items():
         if name.startswith("torchsmooth"):
             mean, cost, converged = output.mean, costs(output), share(output.converged)
@@ -64,9 +67,9 @@ def run(bench: Bench) -> str:
     count = bench.size(256, 4)
     model, truth, y = bench.place(*problems.paper(count, seed=42))
     header = ["", "first call", "warm", "/ dynamax", "cost", "position RMSE", "converged"]
-    figure, parts = Figure(figsize=(8, 4), layout="constrained"), []
+    figure, parts = Figure(figsize=(9, 5), layout="constrained"), []
     cases = {"One trajectory": 0, f"{count} trajectories": slice(None)}
-    panels = figure.subplots(2, height_ratios=(4, 3), sharex=True)
+    panels = figure.subplots(2, height_ratios=(6, 5), sharex=True)
     for axes, (title, items) in zip(panels, cases.items(), strict=True):
         rows, warm = compare(bench, model, truth[items], y[items])
         parts += [f"{title} of 500 steps{', with medians' * (items != 0)}:", table(header, rows)]

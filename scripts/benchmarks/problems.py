@@ -45,6 +45,13 @@ def paper(runs, seed=0, steps=500):
     return bearings.make_model(), *bearings.make_data(steps, range(seed, seed + runs))
 
 
+def as_functions(model):
+    """The same model, with the ready parts hidden in functions, as a user's own would be."""
+    f, h = model.dynamics, model.observation
+    rest = model.process_noise, model.observation_noise, model.prior_mean, model.prior_cov
+    return ts.StateSpaceModel(lambda x: f(x), lambda x: h(x), *rest, model.observation_angles)
+
+
 def long_paper(runs, seed=0):
     return paper(runs, seed, steps=1500)
 

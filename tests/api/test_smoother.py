@@ -58,7 +58,7 @@ def test_the_warning_is_one_and_points_at_the_caller():
 
 
 def test_importing_is_light_and_exports_little():
-    heavy = {"numba", "llvmlite", "tensorboard", "matplotlib", "torch._dynamo"}
+    heavy = {"triton", "llvmlite", "tensorboard", "matplotlib", "torch._dynamo"}
     program = f"import sys, torchsmooth; print(*{heavy} & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", program]).split()
     for module in (ts, ts.models):

@@ -9,6 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+
+import torchsmooth as ts
 
 pytest.importorskip("matplotlib")
 
@@ -98,23 +101,46 @@ def test_the_real_tanks_reach_the_documented_figure(data, tmp_path):
     )
 
 
-def test_two_processes_learn_the_pendulum(tmp_path):
+def on_two_processes(name, *arguments):
+    """What an example prints, its progress bar included."""
     loopback = next(name for _, name in socket.if_nameindex() if name in ("lo", "lo0"))
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     free_port = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    example = ["-m", "examples.distributed", "--trajectories=128", "--epochs=30"]
     with subprocess.Popen(
-        [*torchrun, *free_port, *example, f"--out={tmp_path}"],
+        [*torchrun, *free_port, "-m", f"examples.{name}", *arguments],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         text=True,
     ) as process:
         try:
             printed, _ = process.communicate(timeout=300)
         finally:
             process.terminate()  # unlike a kill, this lets torchrun stop its workers
-    assert process.returncode == 0
+    assert process.returncode == 0, printed
+    return printed
+
+
+def test_two_processes_smooth_a_file_in_shards(tmp_path):
+    model = distributed.make_model(**distributed.TRUTH).requires_grad_(False)
+    y = model.simulate(30, 33)[1]  # the second shard's last batch is empty
+    y[20, 3] = torch.inf
+    np.save(tmp_path / "y.npy", y.numpy())
+    printed = on_two_processes(
+        "sharded", f"--data={tmp_path}/y.npy", "--batch=16", f"--out={tmp_path}"
+    )
+    assert "33/33" in printed and "33 trajectories on 2 processes" in printed
+    assert ", 1 failed" in printed
+    expected = ts.smooth(model, y, on_failure="ignore").mean
+    expected[20] = torch.nan
+    np.testing.assert_allclose(np.load(tmp_path / "means.npy"), expected, atol=1e-4)
+
+
+def test_two_processes_learn_the_pendulum(tmp_path):
+    printed = on_two_processes(
+        "distributed", "--trajectories=128", "--epochs=30", f"--out={tmp_path}"
+    )
     assert printed.count("128 trajectories on 2 processes") == 1
     learned = {name: float(x) for name, x in re.findall(r"(\w+): .* learned ([\d.]+)", printed)}
     assert learned == pytest.approx(distributed.TRUTH, rel=0.1)

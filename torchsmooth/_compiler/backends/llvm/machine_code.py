@@ -20,7 +20,7 @@ ENTRY = "kernel"
 Entry = Callable[[bytes, int, int, int], None]
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
 
-_FORMAT = 2  # entries of format 1 could need Numba's runtime, and did not say so
+_FORMAT = 2  # of the cache's entries
 _ELF_64_LITTLE_ENDIAN = b"\x7fELF\x02\x01"
 
 
@@ -45,7 +45,7 @@ def load(description: str, build: Callable[[], str]) -> Entry:
             entry = _link(compiled)
         except UnavailableError:
             raise
-        except Exception as error:  # a broken Numba or llvmlite can raise anything
+        except Exception as error:  # a broken llvmlite can raise anything
             raise UnavailableError(f"{type(error).__name__}: {error}") from error
         code_cache.write(name, compiled)
     return entry
