@@ -122,6 +122,7 @@ def test_a_tensor_that_cannot_be_accounted_for(monkeypatch):
 def blind_key(monkeypatch):
     """The key of the compiled code sees no Python float."""
     describe = recorder.Recorder.describe
+    monkeypatch.setattr(recorder, "_is_ordinary", lambda func: False)  # which skips `describe`
     monkeypatch.setattr(
         recorder.Recorder, "describe", lambda self, x: "" if type(x) is float else describe(self, x)
     )

@@ -125,7 +125,9 @@ CALLS = {
         walk(), method="newton"
     ),
     r"solver: expected one of .*'dense', got 1": lambda: ts.Smoother(walk(), solver=1),
-    r"compile: expected one of 'auto', True, False, got 1": lambda: ts.Smoother(walk(), compile=1),
+    r"compile: expected one of 'auto', True, False, 'triton', got 1": lambda: ts.Smoother(
+        walk(), compile=1
+    ),
     r"on_failure: expected one of": lambda: ts.smooth(walk(), WALK_Y, on_failure="error"),
     r"starts: expected at least 1, got 0": lambda: ts.Smoother(walk(), starts=0),
     r"max_iterations: expected an integer, got 1.5": lambda: ts.Smoother(

@@ -61,10 +61,10 @@ class Recorder(Adapter):
         for argument in args:
             if (slot := slots.get(id(argument))) is None and type(argument) is not float:
                 return self._record(func, types, args, {})
-            shown.append(slot)
-        if None in shown:
+            shown.append(slot or float)
+        if float in shown:
             self.numbers += [x for x in args if type(x) is float]
-        self.tape.append((func, None, *shown))
+        self.tape.append((func, tuple(shown)))
         self.custom_backward |= torch_internals.inside_custom_function()
         result = func(*args)
         if type(result) is not Tensor or result.dtype is not self.dtype:

@@ -42,7 +42,7 @@ class Classical(Direction):
         parts = blocks[0], blocks[1], torch.zeros_like(x), blocks[2], torch.zeros_like(x)
         quadratic = Quadratic(*parts, engine.problem.constrained)
         self.linear_model = LinearModel(quadratic, x.new_zeros(len(x)))
-        self._cov = engine.marginals(first.point, "gauss_newton")[0] if len(x) else blocks[0]
+        self._cov = engine.marginals(first.point, "gauss_newton")[0]
 
     @abc.abstractmethod
     def linearise(self, inspect: Inspector, x: Tensor, cov: Tensor) -> tuple[Quadratic, Tensor]:

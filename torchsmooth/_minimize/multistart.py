@@ -1,7 +1,7 @@
 """Run all starts of a batch as one larger batch, and keep the best of each item."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -118,10 +118,9 @@ class MultiStart:
             point = point._replace(x=add_forecast(self._whole, point.x, engine.problem.lengths))
             reach = point.x.abs().amax((1, 2))
             ending = ending.not_finite(~reach.isfinite(), Gauge.FORECAST, reach)
-        direction = (
-            None if self._settings.method.direction.finds_map else self._runner.loop.direction
-        )
-        linear_model = direction.linear_model if isinstance(direction, Classical) else None
+        linear_model = None
+        if len(cost) and not self._settings.method.direction.finds_map:
+            linear_model = cast("Classical", self._runner.loop.direction).linear_model
         return Minimum(point, cost, ending, iterations.contiguous(), linear_model, settings)
 
     def _while_running(self, status: Tensor) -> Tensor:
