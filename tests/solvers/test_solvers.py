@@ -90,12 +90,14 @@ def test_negative_curvature_has_curvature_minus_one():
 @SOLVERS
 @pytest.mark.parametrize("variance", [0.0, 1e-14, 0.5])
 def test_conditions(solver, variance):
-    given = Conditions(randn(2, 5, 1, 2), randn(2, 5, 1, seed=1), tensor(variance).expand(2, 5, 1))
+    variances, spread = tensor(variance).expand(2, 5, 1), tensor(1.0).expand(2, 1, 2)
+    given = Conditions(randn(2, 5, 1, 2), randn(2, 5, 1, seed=1), variances, spread)
     problem = random_problem(3, 5, 2)._replace(conditions=given)
-    with pytest.raises(ValueError, match="without_conditions"):
+    with pytest.raises(ValueError, match="Folded"):
         solver.solve(problem)
-    found = conditions.solve(solver, problem)
-    cov = solver.chain(conditions.without_conditions(problem)).cov
+    folded = conditions.Folded(problem)
+    found = folded.solve(solver, problem.gradient, problem.residual, given.residual)
+    cov = solver.chain(folded.matrices).cov
     assert found.definite.all()
     for item in range(2):
         links, root, curvature = matrices(problem, item)

@@ -77,6 +77,15 @@ def bind(cov: Tensor, space: Manifold, learned: bool) -> tuple[Gaussian, Tensor]
     return Gaussian(space), cov.rsqrt().unsqueeze(2)
 
 
+def bind_singular(cov: Tensor, root: Tensor, space: Manifold) -> tuple[Gaussian, Tensor, Tensor]:
+    """`bind` for a regular stand-in, and the true covariance. `root` has its form."""
+    if cov.ndim == 3:
+        return Gaussian(space), (cov + (root == 0)).rsqrt().unsqueeze(2), cov
+    own = diagonal(cov).detach()
+    added = torch.where(own > 0, own, 1) * (diagonal(root) == 0)
+    return CorrelatedGaussian(space), symmetric(cov) + torch.diag_embed(added), symmetric(cov)
+
+
 def _root(y: Tensor, cov: Tensor) -> Tensor:
     missing = y.isnan()
     block = torch.where(missing.unsqueeze(-1) | missing.unsqueeze(-2), identity(cov), cov)

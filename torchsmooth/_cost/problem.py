@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._solvers.linalg import diagonal
-from .gaussian import Gaussian
+from .._solvers.linalg import FLAT, diagonal, semidefinite_root
+from .gaussian import CorrelatedGaussian, Gaussian
 from .manifold import Manifold
 from .penalty import Penalty
 from .rows import Rows, live_rows
@@ -49,6 +50,9 @@ class Problem:
     noise_numbers: Tensor  # (B or 1, T or 1, ...): those of the observation's `Penalty`
     constrained: bool  # whether any root has a zero column, which makes a constraint
     learned_correlation: bool  # whether zeros off a root's diagonal may fill in under training
+    # The observations' covariance, if it is singular anywhere. The numbers are then a stand-in.
+    singular_noise: Tensor | None = None
+    flat: tuple[int, ...] = ()  # the components whose prior variance is `FLAT`
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -116,7 +120,23 @@ class Problem:
 
     def log_normaliser(self) -> Tensor:
         """(B,): what -log p(y | x) holds beside the cost."""
-        return self.ask("log_normaliser", self.terms)["loss"].sum(1)
+        total = self.ask("log_normaliser", self.terms)["loss"].sum(1)
+        return total - len(self.flat) * math.log(FLAT) / 2 if self.flat else total
+
+    def observation_cov(self) -> Tensor:
+        """Of a Gaussian penalty: variances (B or 1, T or 1, m), or matrices (..., m, m)."""
+        if self.singular_noise is not None:
+            return self.singular_noise
+        numbers = self.noise_numbers
+        return numbers if isinstance(self.penalty, CorrelatedGaussian) else numbers[:, :, 0] ** -2
+
+    def exact_items(self) -> Tensor:
+        """(B,): those with a measurement in a row whose covariance is singular."""
+        seen, cov = ~self.y.isnan(), self.singular_noise
+        if cov is None:
+            return torch.zeros_like(seen[:, 0, 0])
+        pivots = cov if cov.ndim == 3 else diagonal(semidefinite_root(cov.detach()))
+        return ((pivots == 0) & seen).flatten(1).any(1)
 
     @functools.cached_property
     def expected_cost(self) -> Tensor | None:

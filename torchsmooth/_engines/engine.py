@@ -21,8 +21,8 @@ _CPU_ENTRIES = 2**22  # of d x d blocks held at once; a larger batch is worked i
 _DEVICE_ENTRIES = 2**26
 REFINEMENTS = 2  # sweeps that correct an adjoint which has lost digits
 
-# From the g and e (B, T, d) of a `Quadratic` whose matrices are fixed, to its minimiser.
-Adjoint = Callable[[Tensor, Tensor], Minimiser]
+# From the g, e and any r of a `Quadratic` whose matrices are fixed, to its minimiser.
+Adjoint = Callable[..., Minimiser]
 # Some work on an engine and a point, which it may change. It returns what was found, (B, ...).
 Trial = Callable[["Engine", Point], Sequence[Tensor]]
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._cost.manifold import Manifold
+from .._solvers.linalg import is_flat
 
 NEAR = 64  # times eps, of a state and of its noise
 
@@ -27,5 +28,7 @@ def reach(change: Tensor, bend: Tensor) -> Tensor:
 
 def is_unmoved(space: Manifold, x: Tensor, prior_mean: Tensor, prior_root: Tensor) -> Tensor:
     """(...): whether some component of the state is still zero, or the prior mean."""
-    near = NEAR * torch.finfo(x.dtype).eps * (prior_mean.abs() + prior_root.abs().amax(-1))
+    deviation = prior_root.abs().amax(-1)
+    deviation = torch.where(is_flat(deviation), 0, deviation)
+    near = NEAR * torch.finfo(x.dtype).eps * (prior_mean.abs() + deviation)
     return (torch.minimum(space.minus(x, prior_mean).abs(), x.abs()) <= near).any(-1)

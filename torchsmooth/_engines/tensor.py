@@ -10,7 +10,7 @@ from torch import Tensor
 from .._cost.problem import Problem
 from .._cost.term import Curvature, Question, Term
 from .._cost.terms import Totals
-from .._solvers import blocks, conditions, sequential
+from .._solvers import blocks, sequential
 from .._solvers.blocks import CompactQuadratic, Matrices, times
 from .._solvers.linalg import diagonal, inverse_root, symmetric
 from .._solvers.quadratic import Minimiser, Quadratic
@@ -199,7 +199,7 @@ class TensorEngine(Engine):
     def sweep(self, model: Model, step: Step | None = None) -> Minimiser:
         """The minimiser of one of this engine's models, with the `step` that it is for, if any."""
         assert isinstance(model, Quadratic)
-        return conditions.solve(self.solver, model)
+        return self.solver.solve(model)
 
     def summarise(
         self, quadratic: Model, solution: Minimiser, x: Tensor, rounding: Tensor

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._cost.exact_observation import in_dual_form
 from .._cost.gaussian import CorrelatedGaussian
 from .._cost.problem import Problem
 from .._runtime.small import by_value
@@ -21,6 +22,7 @@ from .._solvers.pivoted import Pivoted
 from .._solvers.widened import Widened, to_float64
 from .engine import Engine
 from .evaluator import Evaluator
+from .exact import ExactEngine, is_exact, largest, largest_weight, may_be_exact
 from .float32 import outgrows_float32
 from .known_states import GuardedEvaluator, meets_singularity, needs_derivative
 from .tensor import TensorEngine
@@ -35,11 +37,19 @@ class Tier(NamedTuple):
     careful: bool  # in float64
     pivots: bool  # if not, a careful tier keeps to kernels where it can
     guarded: bool  # by `GuardedEvaluator`
+    exact: bool = False  # whether its measurements need an `ExactEngine`
 
     def engine(self, whole: Engine) -> Engine:
         """The engine for these items. Gradients flow from its problem to that of `whole`."""
+        if not self.exact:
+            return self.ordinary_engine(whole)
+        problem = in_dual_form(_in_float64(whole.problem.select(self.items)))
+        return ExactEngine(problem, Evaluator(problem.terms), whole.solver)
+
+    def ordinary_engine(self, whole: Engine) -> Engine:
+        """One on which the loop can run, for an `exact` tier once its problem is softened."""
         problem = whole.problem.select(self.items)
-        if not self.careful:
+        if not self.careful or (self.exact and problem.y.dtype == torch.float64):
             return whole.on(problem)
         if not self.pivots and (wide := whole.in_float64(problem.to(torch.float64))) is not None:
             return wide
@@ -48,10 +58,7 @@ class Tier(NamedTuple):
             return TensorEngine(problem, whole.evaluate, solver)
         if _is_opaque(whole):  # code that torch cannot see into accepts only its own dtype
             return TensorEngine(problem, whole.evaluate, Widened(solver))
-        problem = problem.map(to_float64)
-        if problem.y.device != whole.problem.y.device:
-            captured = (x.cpu() for x in problem.terms.captured)
-            problem = problem.replace(terms=problem.terms.replacing(captured))
+        problem = _in_float64(problem)
         evaluate = (GuardedEvaluator if self.guarded else Evaluator)(problem.terms)
         return TensorEngine(problem, evaluate, solver)
 
@@ -60,8 +67,41 @@ class Tier(NamedTuple):
         return self.items if within is None else self.items[within.to(self.items.device)]
 
 
-def choose_tiers(engine: Engine, x: Tensor) -> list[Tier]:
+def _in_float64(problem: Problem) -> Problem:
+    wide = problem.map(to_float64)
+    if wide.y.device == problem.y.device:
+        return wide
+    return wide.replace(terms=wide.terms.replacing(x.cpu() for x in wide.terms.captured))
+
+
+def choose_tiers(engine: Engine, x: Tensor, finds_map: bool) -> list[Tier]:
     """Tiers that cover the batch, judged at a guess x (B, T, d); none if all items are ordinary."""
+    if not (finds_map and (exact := exact_items(engine, x)) is not None):
+        return _inexact_tiers(engine, x)
+    tiers = [Tier(exact.nonzero()[:, 0], True, False, False, exact=True)]
+    if len(others := (~exact).nonzero()[:, 0]):
+        rest = _inexact_tiers(engine.on(engine.problem.select(others)), x[others])
+        tiers += [tier._replace(items=others[tier.items]) for tier in rest]
+        tiers += [Tier(others, False, False, False)] * (not rest)
+    return tiers
+
+
+def exact_items(engine: Engine, x: Tensor) -> Tensor | None:
+    """(B,): the items whose measurements are exact, or nearly so; None if there are none."""
+    if not len(x) or not may_be_exact(engine.problem):
+        return None
+    if x.dtype == torch.float32 and _is_opaque(engine):  # it cannot run in float64
+        if engine.problem.singular_noise is None:
+            return None
+        raise ValueError(
+            "y: expected float64 for exact observations with TorchScript or other code that torch "
+            "cannot see into, got float32. Convert the data and the model."
+        )
+    exact = torch.cat([is_exact(part, x[items]) for items, part in engine.parts()])
+    return exact if exact.any() else None
+
+
+def _inexact_tiers(engine: Engine, x: Tensor) -> list[Tier]:
     single = x.dtype == torch.float32
     may_guard = engine.problem.constrained and not _is_opaque(engine) and not engine.is_linear()
     if not x.shape[0]:
@@ -105,7 +145,7 @@ def merge(tiers: Sequence[Tier], parts: Sequence[Tensor], like: Tensor) -> Tenso
 def filter_in_tiers(engine: Engine) -> tuple[Tensor, Tensor]:
     """`Engine.filter`, run again for the items that need more care."""
     mean, cov = engine.filter()
-    for tier in choose_tiers(engine, mean.nan_to_num(0.0)):
+    for tier in _inexact_tiers(engine, mean.nan_to_num(0.0)):
         if tier.careful:
             own = tier.engine(engine)
             found = own.filter()
@@ -128,17 +168,8 @@ def _may_need_pivots(problem: Problem) -> bool:
     if problem.shape[2] == 1 or penalty.functions or not noise.numel():
         return False
     correlated = isinstance(penalty, CorrelatedGaussian)
-    widest = max(by_value(_largest, cov) for cov in (problem.process_cov, problem.prior_cov))
-    return by_value(_largest_weight, noise, correlated) * widest > _MOST_UNPIVOTED
-
-
-def _largest(values: Tensor) -> float:
-    return values.max().item()
-
-
-def _largest_weight(noise: Tensor, correlated: bool) -> float:
-    root = _largest(diagonal(noise).rsqrt() if correlated else noise[:, :, 0])
-    return root * root
+    widest = max(by_value(largest, cov) for cov in (problem.process_cov, problem.prior_cov))
+    return by_value(largest_weight, noise, correlated) * widest > _MOST_UNPIVOTED
 
 
 def _needs_pivots(engine: Engine, x: Tensor) -> Tensor:

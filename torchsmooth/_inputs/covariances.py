@@ -1,20 +1,52 @@
 """Check covariances that are given as numbers, vectors or matrices, and take their roots."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._runtime import memory
-from .._solvers.linalg import diagonal, rounding, semidefinite_root, symmetric
+from .._runtime.small import is_small, numbers
+from .._solvers.linalg import FLAT, diagonal, rounding, semidefinite_root, symmetric
+from .._solvers.widened import to_float64
 from .checks import check_finite, preview
 
 _SINGLE = torch.finfo(torch.float32).eps  # a float64 matrix may have been computed in float32
-_DEFINITE = "a positive definite covariance (for an exact value use a small variance)"
+_DEFINITE = "a positive definite covariance"
 
 
 def constant_root(name: str, value: Tensor, size: int, definite: bool = False) -> Tensor:
     """Check one number, vector or matrix, and return `check_values`' root."""
     check_finite(name, value)
-    return check_values(name, spread(name, value.detach()[None, None], size), definite)
+    values = spread(name, value.detach()[None, None], size)
+    root = check_values(name, values, by_entry=definite or name == "observation_noise")
+    if definite:
+        _refuse(name, values, (root if values.ndim == 3 else diagonal(root)) == 0, _DEFINITE)
+    return root
+
+
+def with_flat(name: str, value: Tensor) -> Tensor:
+    """A prior's number, vector or matrix, in float64 with `FLAT` for each infinite variance."""
+    if not has_flat(value):
+        return value
+    infinite = value == torch.inf
+    if value.ndim == 2:
+        flat = diagonal(infinite)
+        if len(value) != value.shape[1] or not torch.equal(
+            (value != 0) & (flat[:, None] | flat), torch.diag(flat)
+        ):
+            raise ValueError(
+                f"{name}: expected inf only on the diagonal, with zeros in the rest of its row and "
+                f"column, got {preview(value)}"
+            )
+    return torch.where(infinite, FLAT, to_float64(value))
+
+
+def has_flat(value: object) -> bool:
+    """Whether it is one prior covariance for all items, with an infinite variance."""
+    if not isinstance(value, Tensor) or value.ndim > 2 or value.is_meta:
+        return False
+    return math.inf in numbers(value) if is_small(value) else bool((value == math.inf).any())
 
 
 def spread(name: str, values: Tensor, size: int) -> Tensor:
@@ -44,17 +76,16 @@ def root_of(values: Tensor) -> Tensor:
     return root.contiguous()
 
 
-def check_values(name: str, values: Tensor, definite: bool) -> Tensor:
+def check_values(name: str, values: Tensor, by_entry: bool) -> Tensor:
     """Check the finite output of `spread`, and return its roots.
 
-    Variances that must be `definite` are those of measurements, which may be an image's pixels and
-    need no matrix: they get the roots of their entries.
+    Measurements may be an image's pixels, whose variances need no matrix: `by_entry` gives them the
+    roots of their entries.
     """
     values = values.detach()
-    if values.ndim == 3 and definite:
+    if values.ndim == 3 and by_entry:
         if values.numel() and not values.min() > 0:
             _refuse(name, values, values < 0, "no negative variance")
-            _refuse(name, values, values == 0, _DEFINITE)
         return values.sqrt()
     memory.require_like(name, (*values.shape[:3], values.shape[2]), values)
     if values.ndim == 3 and values.numel() and values.min() > 0:
@@ -74,8 +105,6 @@ def check_values(name: str, values: Tensor, definite: bool) -> Tensor:
         _refuse(
             name, values, missed, "a positive semi-definite matrix, with no negative eigenvalue"
         )
-    if definite:
-        _refuse(name, values, diagonal(root) == 0, _DEFINITE)
     return root
 
 

@@ -32,7 +32,7 @@ class ModelFunctions(NamedTuple):
     observation: CapturedFunction
     process_noise: CovarianceSource
     observation_noise: CovarianceSource | ObservationNoise
-    prior_cov: CovarianceSource
+    prior_cov: CovarianceSource | None  # None if it is stationary
 
     @property
     def of_state(self) -> list[CapturedFunction]:
@@ -61,7 +61,7 @@ def capture_functions(
         noise
         if isinstance(noise, ObservationNoise)
         else _covariance(parts, "observation_noise", row),
-        _covariance(parts, "prior_cov", None),
+        None if isinstance(parts.prior_cov, str) else _covariance(parts, "prior_cov", None),
     )
     if row is not None:
         _warn_of_unused_inputs(parts, functions)

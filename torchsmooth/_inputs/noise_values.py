@@ -13,7 +13,7 @@ from .._solvers.linalg import diagonal, identity
 from .arrays import move
 from .batch import Batch
 from .checks import check_finite
-from .covariances import as_matrices, check_values, spread
+from .covariances import as_matrices, check_values, spread, with_flat
 from .functions import Constant, CovarianceSource
 
 _OBSERVED = "observation_noise"
@@ -33,10 +33,9 @@ class Covariance(NamedTuple):
     def of(
         cls, name: str, values: Tensor, learned: bool, overflowed: Tensor | None = None
     ) -> "Covariance":
-        """From the finite output of `spread`. Only the observation noise has to be definite."""
-        observed = name == _OBSERVED
-        root = check_values(name, values, observed)
-        is_regular = observed or bool(diagonal(root).all())
+        """From the finite output of `spread`."""
+        root = check_values(name, values, by_entry=name == _OBSERVED)
+        is_regular = bool((root if root.ndim == 3 else diagonal(root)).all())
         return cls(_stored(name, values), root, is_regular, values.ndim == 4, learned, overflowed)
 
 
@@ -44,6 +43,7 @@ def evaluate_covariance(name: str, source: CovarianceSource, size: int, batch: B
     """The model's part `name`."""
     if isinstance(source, Constant):
         value = move(name, source.value, batch.y, source.portable)
+        value = with_flat(name, value) if name == "prior_cov" else value
         found = by_value(_constant, value, name, size, source.learned)
         if not value.requires_grad:
             return found

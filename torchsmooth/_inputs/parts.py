@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor, nn
 
@@ -32,7 +32,7 @@ class ModelParts(NamedTuple):
     process_noise: Tensor | Callable[..., Tensor]
     observation_noise: Tensor | Callable[..., Tensor] | ObservationNoise
     prior_mean: Tensor
-    prior_cov: Tensor | Callable[[], Tensor]
+    prior_cov: Tensor | Callable[[], Tensor] | Literal["stationary"]
     observation_angles: tuple[int, ...]
     state_angles: tuple[int, ...]
     portable: frozenset[str]  # the constants given as plain numbers, which follow y to any device

@@ -10,7 +10,7 @@ from .._solvers.linalg import identity
 from .arrays import Data, as_tensor, move
 from .batch import Batch, flatten_batch
 from .checks import check_finite
-from .covariances import spread
+from .covariances import has_flat, spread, with_flat
 from .noise_values import Covariance
 
 PriorArgument = tuple[Data, Data] | Distribution | None
@@ -28,6 +28,10 @@ class CallPrior(NamedTuple):
     is_matrix: bool
     portable: tuple[bool, bool]  # whether each was given as plain numbers
 
+    @property
+    def has_flat(self) -> bool:
+        return self.cov.ndim == 1 + self.is_matrix and has_flat(self.cov)
+
     def means(self, batch: Batch) -> Tensor:
         """(B or 1, d)."""
         mean = move("prior", self.mean, batch.y, self.portable[0])
@@ -39,7 +43,7 @@ class CallPrior(NamedTuple):
         """If each item has its own, one that is not finite fails alone."""
         cov, axes = move("prior", self.cov, batch.y, self.portable[1]), 1 + self.is_matrix
         if cov.ndim == axes:
-            check_finite("prior", cov)
+            check_finite("prior", cov := with_flat("prior", cov))
         values = flatten_batch("prior", cov, batch.shape, axes).unsqueeze(1).clone()
         broken = ~values.isfinite().flatten(1).all(1)
         overflowed = broken if broken.any() else None

@@ -15,14 +15,18 @@ from .._cost.problem import Problem
 from .._cost.terms import Terms
 from .._runtime import memory
 from .._runtime.small import by_value
+from .._solvers import linalg
+from .._solvers.widened import has_float64
 from .arrays import Data, move
 from .batch import Batch, flatten_batch, read_batch, read_trajectory
 from .checks import check_finite, within
+from .covariances import has_flat
 from .digits import needs_float64
 from .functions import ModelFunctions, capture_functions, check_output
 from .noise_values import evaluate_covariance
 from .parts import ModelParts, ObservationNoise
 from .prior import CallPrior, PriorArgument, read_prior
+from .stationary import stationary_cov
 from .unused_inputs import fill_unused, typical_row
 
 
@@ -50,10 +54,19 @@ def read_call(
     prior_mean = _prior_mean(parts, batch, own)
     functions = _capture(parts, prior_mean, batch)
     check_output(functions.observation, batch.y.shape[2], _columns(batch, functions.observation))
-    if needs_float64(batch, functions.of_state, functions.of_inputs):
+    is_flat = has_flat(parts.prior_cov) if own is None else own.has_flat
+    if is_flat and not has_float64(batch.y.device):
+        raise ValueError(
+            f"prior_cov: expected finite variances on {batch.y.device}, got inf. A flat prior "
+            "needs float64, which that device lacks."
+        )
+    if is_flat or needs_float64(batch, functions.of_state, functions.of_inputs):
         batch = batch.in_float64()
         prior_mean = _prior_mean(parts, batch, own)
     problem = _assemble(parts, functions, prior_mean, batch, own, has_data=True)
+    if is_flat:
+        flat = linalg.is_flat(linalg.diagonal(problem.prior_root)[0, 0])
+        problem = problem.replace(flat=tuple(flat.nonzero()[:, 0].tolist()))
     start = None if init is None else read_trajectory("init", init, batch, problem.space.size)
     return Call(problem, start, batch.shape, dtype)
 
@@ -62,6 +75,11 @@ def read_simulation(
     parts: ModelParts, batch_shape: tuple[int, ...], steps: int, inputs: Data | None
 ) -> Problem:
     """A problem in which everything is observed, whose y is a placeholder."""
+    if has_flat(parts.prior_cov):
+        raise ValueError(
+            "prior_cov: expected finite variances to simulate from, got inf. Nothing can be drawn "
+            "from a flat prior."
+        )
     placeholder = parts.prior_mean.new_zeros(*batch_shape, steps, 1)
     batch = read_batch(placeholder, inputs, None, placeholder.device)
     prior_mean = _prior_mean(parts, batch, None)
@@ -121,18 +139,23 @@ def _assemble(
     seen = Manifold(columns, within("observation_angles", parts.observation_angles, columns))
     if batch.inputs is not None:
         batch = batch._replace(inputs=fill_unused(batch, functions))
-    if own is None:
-        prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
-    else:
-        prior = own.covariance(batch)
     process = evaluate_covariance("process_noise", functions.process_noise, size, batch)
-    overflows = [prior.overflowed, process.overflowed]
+    if own is not None:
+        prior = own.covariance(batch)
+    elif functions.prior_cov is None:
+        prior = stationary_cov(functions, prior_mean, process, batch)
+    else:
+        prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
+    overflows, singular_noise = [prior.overflowed, process.overflowed], None
     if isinstance(noise := functions.observation_noise, ObservationNoise):
         z = functions.observation.output.reshape(-1).to(y)
         penalty, numbers = noise.bind(z, y if has_data else None, seen)
     else:
         cov = evaluate_covariance("observation_noise", noise, columns, batch)
-        penalty, numbers = gaussian.bind(cov.values, seen, cov.learned)
+        if cov.is_regular:
+            penalty, numbers = gaussian.bind(cov.values, seen, cov.learned)
+        else:
+            penalty, numbers, singular_noise = gaussian.bind_singular(cov.values, cov.root, seen)
         overflows.append(cov.overflowed)
     for items in overflows:
         if items is not None:  # an infinite measurement gets the item flagged
@@ -151,4 +174,5 @@ def _assemble(
         numbers.contiguous(),
         constrained=not (prior.is_regular and process.is_regular),
         learned_correlation=any(cov.learned and cov.has_matrices for cov in (prior, process)),
+        singular_noise=singular_noise,
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._capture.probes import irregular
 from .._engines.point import Step
 from .._engines.step_formulas import NEAR
+from .._solvers.linalg import is_flat
 from .iterate import Iterate
 from .merit import gains
 
@@ -51,5 +52,7 @@ def _noise_scales(iterate: Iterate) -> Tensor:
     """(B or 1, 1, d): each component's least standard deviation of noise that is not zero."""
     problem = iterate.engine.problem
     scales = torch.linalg.vector_norm(iterate.engine.inspect.root, dim=-1)
-    scales = torch.where((scales > 0) & problem.live.unsqueeze(-1), scales, torch.inf)
+    scales = torch.where(
+        (scales > 0) & ~is_flat(scales) & problem.live.unsqueeze(-1), scales, torch.inf
+    )
     return scales.amin(1, keepdim=True).nan_to_num(0.0, 0.0)

@@ -29,6 +29,7 @@ class Gauge(enum.IntEnum):
     CURVATURE = 7
     STEP_SIZE = 8
     FACTORS = 9
+    COMPONENT = 10
 
 
 _SENTENCES = {
@@ -44,6 +45,7 @@ _SENTENCES = {
         "{:.3g}, against a tolerance of {:.3g}"
     ),
     Gauge.FACTORS: "not even Gauss-Newton's matrix can be factored, so its step is {:.3g}",
+    Gauge.COMPONENT: "component {:.0f} is left open, alone or together with others",
     Gauge.STEP_SIZE: "the last step size was {:.3g}, against a least useful one of {:.3g}",
 }
 

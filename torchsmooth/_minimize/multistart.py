@@ -10,7 +10,7 @@ from .._engines.engine import Engine
 from .._engines.known_states import GuardedEvaluator, needs_derivative
 from .._engines.point import Items, Point
 from .._engines.rounded import rounded_engine
-from . import negligible
+from . import flat, negligible
 from .classical import Classical, LinearModel
 from .ending import Ending, Gauge, ending_of, status_of
 from .forecast import add_forecast
@@ -64,6 +64,7 @@ class MultiStart:
         if tolerance is None:
             tolerance = 1e-10 if settings.dtype == torch.float64 else 1e-5
         limits = tolerance, settings.max_iterations, settings.dtype
+        self._start = x[: len(whole.problem.y)].clone() if whole.problem.flat else None
         self._runner = Runner(engine, x, settings.method, *limits)
         self._number, self._is_plain = 0, False
 
@@ -114,6 +115,8 @@ class MultiStart:
         if isinstance(engine.evaluate, GuardedEvaluator):
             lacking = needs_derivative(engine, point.x)
             ending = ending.not_finite(lacking, Gauge.DERIVATIVE, cost * math.nan)
+        if self._start is not None and len(cost):
+            ending = flat.with_undetermined(engine, point, ending, self._start)
         if engine is not self._whole:
             point = point._replace(x=add_forecast(self._whole, point.x, engine.problem.lengths))
             reach = point.x.abs().amax((1, 2))

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from .._engines.engine import Engine
+from .._engines.exact import softened
 from .._engines.tiers import Tier, choose_tiers, merge
 from .classical import ExtendedSmoother
 from .ending import Ending
+from .exact import ExactSolve
+from .flat import narrowed
 from .forecast import without_forecast
 from .history import Failures, History, Progress, Record, present
 from .multistart import Minimum, MultiStart, Settings
@@ -79,22 +82,29 @@ def _prepare(
     """The tiers and a solve for each; for an ordinary batch no tiers and one solve."""
 
     def shortened(engine: Engine) -> Engine:
-        cut = init is None and settings.method.direction.finds_map
-        return without_forecast(engine) if cut else engine
+        return without_forecast(engine) if init is None and finds_map else engine
 
+    finds_map = settings.method.direction.finds_map
     engine = shortened(whole)
     x = _starts(engine, init, settings)
-    tiers = choose_tiers(engine, x if settings.starts == 1 else x[: len(engine.problem.y)])
+    tiers = choose_tiers(
+        engine, x if settings.starts == 1 else x[: len(engine.problem.y)], finds_map
+    )
     solves = [] if tiers else [MultiStart(whole, engine, x, settings)]
     for tier in tiers:
-        own = tier.engine(whole)
+        own = tier.ordinary_engine(whole)
+        if tier.exact:
+            own = own.on(softened(own, x[tier.items].to(own.problem.y.device).to(own.problem.y)))
         engine = shortened(own)
         if tier.careful:
             given = None if init is None else init[tier.items].to(own.problem.y.device)
             start = _starts(engine, given, settings)
         else:
             start = x.unflatten(0, (settings.starts, -1))[:, tier.items].flatten(0, 1)
-        solves.append(MultiStart(own, engine, start, settings))
+        if tier.exact:
+            solves.append(ExactSolve(own, engine, start, settings, tier.engine(whole)))
+        else:
+            solves.append(MultiStart(own, engine, start, settings))
     return tiers, solves
 
 
@@ -103,5 +113,7 @@ def _starts(engine: Engine, init: Tensor | None, settings: Settings) -> Tensor:
     if settings.method.direction is ExtendedSmoother:
         return engine.filter()[0]
     points = [] if init is None else [init.to(engine.problem.y)]
+    if engine.problem.flat and len(points) < settings.starts and not engine.is_linear():
+        engine = narrowed(engine)
     points += starting_points(engine, settings.starts - len(points))
     return torch.cat(points) if len(points) > 1 else points[0]

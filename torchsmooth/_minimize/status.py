@@ -1,6 +1,7 @@
 """How the solve of a trajectory ended."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -13,6 +14,8 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
     PRECISION = 5
     RUNNING = 6  # only in the records of a solve that is under way
+    UNDETERMINED = 7
+    INFEASIBLE = 8
 
     @property
     def cause(self) -> str:
@@ -51,4 +54,18 @@ _EXPLANATIONS = {
         "0, and use float64 if y is float32.",
     ),
     Status.RUNNING: ("it is still iterating", ""),
+    Status.UNDETERMINED: (
+        "the data cannot determine a state that has a flat prior",
+        "Give that component a finite prior variance, or more measurements. Of two components "
+        "that are only ever seen together, at most one can be flat.",
+    ),
+    Status.INFEASIBLE: (
+        "no trajectory meets all the exact observations",
+        "They contradict each other, or a state that has no noise. Give some of them a variance.",
+    ),
 }
+
+
+def has_estimate(status: Any) -> Any:
+    """For a tensor or array of codes: where the outputs are more than placeholders."""
+    return (status != Status.NON_FINITE) & (status != Status.UNDETERMINED)

@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from .._inputs.arrays import Data, as_tensor, hold
 from .._inputs.checks import as_indices, check_finite, preview, within
-from .._inputs.covariances import constant_root
+from .._inputs.covariances import constant_root, with_flat
 from .._inputs.parts import ModelParts, ObservationNoise
 from .._inputs.signatures import required_arguments
 from .learnable import LearnableCovariance
@@ -32,10 +32,12 @@ class StateSpaceModel(Module):
             `(m,)`. One that requires a second argument gets the step's row `(p,)` of `inputs`.
         process_noise: a variance, a vector `(d,)` of variances or a matrix `(d, d)`, or a module or
             function of the row of `inputs` that returns one of those. It may be singular.
-        observation_noise: the same for `m` components, but positive definite; or `StudentT`,
-            `Huber` or `Likelihood`.
+        observation_noise: the same for `m` components, where a zero variance is an exact
+            observation; or `StudentT`, `Huber` or `Likelihood`.
         prior_mean: `(d,)`, or `(..., d)` for one prior per trajectory.
-        prior_cov: a number, a vector, a matrix or a `LearnableCovariance`. It may be singular.
+        prior_cov: a number, a vector, a matrix or a `LearnableCovariance`. It may be singular, and
+            a variance of `math.inf` is a flat prior. `"stationary"` is the covariance that stable
+            dynamics settle at, linearised at `prior_mean`.
         observation_angles, state_angles: the components whose residuals wrap to (-pi, pi].
     """
 
@@ -72,13 +74,16 @@ class StateSpaceModel(Module):
             return super().__setattr__(name, value)
         if callable(value):
             _check_callable(name, value)
-        constant = value if callable(value) else as_tensor(name, value)
+        elif name == "prior_cov" and isinstance(value, str) and value != "stationary":
+            raise ValueError(f"prior_cov: expected a covariance or 'stationary', got {value!r}")
+        is_kept = callable(value) or (name == "prior_cov" and isinstance(value, str))
+        constant = value if is_kept else as_tensor(name, value)
         if hasattr(self, name):
             delattr(self, name)
         # Plain numbers belong to no device, so they may follow the data to any.
         given_plain = constant is not value
         self._portable = self._portable | {name} if given_plain else self._portable - {name}
-        return super().__setattr__(name, value) if callable(value) else hold(self, name, constant)
+        return super().__setattr__(name, value) if is_kept else hold(self, name, constant)
 
     def simulate(
         self,
@@ -113,9 +118,9 @@ class StateSpaceModel(Module):
         for name in _PARTS[1:]:
             value = getattr(self, name)
             if isinstance(value, Tensor) and not value.is_meta:
-                observed = name == "observation_noise"
-                count = (value.shape or (1,))[0] if observed else size
-                constant_root(name, value * 1.0, count, definite=observed)
+                count = (value.shape or (1,))[0] if name == "observation_noise" else size
+                value = with_flat(name, value) if name == "prior_cov" else value
+                constant_root(name, value * 1.0, count)
 
 
 def parts_of(model: StateSpaceModel) -> ModelParts:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._cost.penalty import normal_like
 from .._inputs.arrays import Data, as_tensor
 from .._inputs.checks import check_count
+from .._inputs.covariances import root_of
 from .._inputs.parts import ModelParts
 from .._inputs.read import read_simulation
 from .._runtime import memory
@@ -38,7 +39,10 @@ def simulate(
         rows = problem.rows(terms.observation)
         flat = states.view(items * steps, size)
         z = terms.observation.predict(flat, rows.gather(problem.inputs))["prediction"]
-        y = problem.penalty.sample(z, rows.gather(problem.noise_numbers), generator)
+        if (cov := problem.singular_noise) is None:
+            y = problem.penalty.sample(z, rows.gather(problem.noise_numbers), generator)
+        else:
+            y = z + times(rows.gather(root_of(cov)), normal_like(z, generator))
     return states.view(*shape, steps, size), y.reshape(*shape, steps, y.shape[-1])
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._runtime.modes import first_backward
 from .._solvers import parallel
+from .._solvers.conditions import Folded
 from .._solvers.linalg import semidefinite_root
 from .._solvers.pivoted import Pivoted
 from .._solvers.quadratic import Chain, Quadratic, Solver
@@ -15,6 +16,10 @@ from .._solvers.widened import Widened
 
 def differentiable_chain(solver: Solver, quadratic: Quadratic, cov: Tensor) -> Chain:
     """`solver.chain`, with gradients to the Jacobian, the curvature and `cov`, the root squared."""
+    if quadratic.conditions is not None:
+        folded = Folded(quadratic, cov if torch.is_grad_enabled() else None)
+        own = cov if folded.noise_cov is None else folded.noise_cov
+        return folded.restored(differentiable_chain(solver, folded.matrices, own))
     frozen = quadratic.map(Tensor.detach)
     return Chain(*_Chain.apply(solver, frozen, quadratic.jacobian, quadratic.curvature, cov))
 

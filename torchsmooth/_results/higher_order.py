@@ -19,6 +19,8 @@ from .._engines.engine import Adjoint
 from .._runtime.modes import any_backward
 from .._solvers.linalg import times
 
+UNKNOWNS = "x", "costate", "dual"  # as the terms name them; only exact measurements have the last
+
 
 def sources_of(problem: Problem) -> list[Tensor]:
     """Every tensor that a gradient can reach, in the order that `System` takes."""
@@ -35,19 +37,23 @@ def spread(problem: Problem, costate: Tensor) -> Tensor:
 
 
 class System(NamedTuple):
-    """The optimality conditions of a solved problem. A point is (x, costate), each (B, T, d)."""
+    """The optimality conditions of a solved problem. A point is a sequence of its `UNKNOWNS`."""
 
     problem: Problem
     adjoint: Adjoint
     evaluator: Callable[[Terms], Evaluate]  # see `Evaluator.in_torch`
 
-    def solve(self, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, Tensor]:
-        """-H^-1 times the cotangents of a point, of which one may be None; without a graph."""
-        like, live = next(x for x in cotangents if x is not None), self.problem.live.unsqueeze(-1)
-        right = (
-            torch.zeros_like(like) if x is None else torch.where(live, x, 0) for x in cotangents
-        )
-        return self.adjoint(*right)[:2]
+    def solve(self, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, ...]:
+        """-H^-1 times the cotangents of a point, of which some may be None; without a graph."""
+        like, problem = next(x for x in cotangents if x is not None), self.problem
+        live = problem.live.unsqueeze(-1)
+        shapes = problem.shape, problem.shape, problem.y.shape
+        right = [
+            like.new_zeros(shape) if x is None else torch.where(live, x, 0)
+            for x, shape in zip(cotangents, shapes, strict=False)
+        ]
+        change, costate, _, dual = self.adjoint(*right)
+        return (change, costate) if dual is None else (change, costate, dual)
 
     def pull_back(
         self,
@@ -62,16 +68,18 @@ class System(NamedTuple):
         outputs, weights = ([], []) if of_cost is None else ([value], [of_cost])
         if any(part is not None for part in of_point):
             outputs += torch.autograd.grad(value.sum(), own_point, create_graph=True)
-            weights += _Solve.apply(self, *of_point, *point, *sources)
+            weights += _Solve.apply(self, len(point), *of_point, *point, *sources)
         return _gradients(outputs, weights, own_sources, create_graph=True)
 
     def lagrangian(self, point: Sequence[Tensor], sources: Sequence[Tensor]) -> Tensor:
         """(B,), in plain torch, with `sources` in place of the problem's own."""
-        (x, costate), remaining = point, iter(sources)
+        (x, costate, *_), remaining = point, iter(sources)
         problem = self.problem.map(lambda _: next(remaining))
         terms = problem.terms.replacing(source.to(x.device) for source in remaining)
         with _as_solved(problem):
-            total = problem.ask("cost", terms, self.evaluator(terms), x=x)
+            total = problem.ask(
+                "cost", terms, self.evaluator(terms), **dict(zip(UNKNOWNS, point, strict=False))
+            )
         priced = costate * (total["residual"] - spread(problem, costate) / 2)
         return total["loss"].sum(1) + priced.sum((1, 2))
 
@@ -80,25 +88,28 @@ class _Solve(torch.autograd.Function):
     """`System.solve`, as a function of the point and the sources too, which H depends on."""
 
     @staticmethod
-    def forward(ctx: Any, system: System, *tensors: Tensor | None) -> tuple[Tensor, Tensor]:
-        solution = system.solve(tensors[:2])
+    def forward(
+        ctx: Any, system: System, count: int, *tensors: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        """`tensors` are `count` cotangents, as many parts of the point, and the sources."""
+        solution = system.solve(tensors[:count])
         ctx.system = system
-        ctx.save_for_backward(*solution, *tensors[2:])
+        ctx.save_for_backward(*solution, *tensors[count:])
         return solution
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        saved, again = ctx.saved_tensors, torch.is_grad_enabled()
-        solution, point, sources = saved[:2], saved[2:4], saved[4:]
+        saved, again, count = ctx.saved_tensors, torch.is_grad_enabled(), len(cotangents)
+        solution, point, sources = saved[:count], saved[count : 2 * count], saved[2 * count :]
         with any_backward(point[0].device, cotangents):
-            pulled = _Solve.apply(ctx.system, *cotangents, *point, *sources)
+            pulled = _Solve.apply(ctx.system, count, *cotangents, *point, *sources)
             with torch.enable_grad():
                 own_point, own_sources = _own(point, True), _own(sources)
                 value = ctx.system.lagrangian(own_point, own_sources).sum()
                 slope = torch.autograd.grad(value, own_point, create_graph=True)
                 bent = _gradients(slope, solution, own_point, create_graph=True)
             found = _gradients(bent, pulled, [*own_point, *own_sources], again)
-        wanted = zip((None, *pulled, *found), ctx.needs_input_grad, strict=True)
+        wanted = zip((None, None, *pulled, *found), ctx.needs_input_grad, strict=True)
         return tuple(gradient if needed else None for gradient, needed in wanted)
 
 

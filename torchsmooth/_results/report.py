@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._cost.problem import Problem
 from .._minimize.ending import describe_evidence
-from .._minimize.status import Status
+from .._minimize.status import Status, has_estimate
 from .._runtime.small import is_zero
 from .._runtime.warning import warn
 from .solution import Solution
@@ -17,7 +17,7 @@ _LISTED = 8
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Some trajectories did not converge; the message names them and the cause."""
+    """Some trajectories, or a fit, did not converge; the message names them and the cause."""
 
 
 class SmoothingError(RuntimeError):
@@ -31,15 +31,20 @@ def report_failures(solution: Solution, on_failure: str) -> None:
         return
     lines = [f"{int(status.count_nonzero())} of {status.numel()} trajectories did not converge."]
     lines += describe_failures(status, solution.evidence)
+    complain("\n  ".join(lines), on_failure)
+
+
+def complain(message: str, on_failure: str) -> None:
     if on_failure == "raise":
-        raise SmoothingError("\n  ".join(lines))
-    warn("\n  ".join(lines), ConvergenceWarning)
+        raise SmoothingError(message)
+    if on_failure == "warn":
+        warn(message, ConvergenceWarning)
 
 
 def describe(solution: Solution, cost: Tensor) -> str:
     """What `print(result)` shows; `cost` is the result's."""
     (count, steps, size), status = solution.problem.shape, solution.status
-    healthy, cost = status.flatten() != Status.NON_FINITE, cost.detach().flatten()
+    healthy, cost = has_estimate(status.flatten()), cost.detach().flatten()
     lines = [
         f"{int((status == Status.CONVERGED).sum())} of {count} converged (T = {steps}, d = {size}, "
         f"{str(solution.dtype).removeprefix('torch.')})",

@@ -27,8 +27,8 @@ class Result:
         history: a sequence of one record for each iteration, whose attributes `cost`,
             `predicted_decrease`, `step_size` and `damping` are `(iterations, ...)`.
 
-    A trajectory with `Status.NON_FINITE` has a finite `mean` that is no estimate, and a `cost` and
-    `log_likelihood` of 0. The posterior is computed when it is first asked for.
+    A trajectory with `Status.NON_FINITE` or `UNDETERMINED` has a finite `mean` that is no estimate,
+    and a `cost` and `log_likelihood` of 0. The posterior is computed when it is first asked for.
 
     A pickled or deep-copied result holds values and no graph. Both posteriors are computed for it,
     and the model stays behind.

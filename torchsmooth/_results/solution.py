@@ -22,7 +22,7 @@ from .._minimize.classical import LinearModel
 from .._minimize.history import History
 from .._minimize.multistart import Minimum
 from .._minimize.solve import Outcome
-from .._minimize.status import Status
+from .._minimize.status import Status, has_estimate
 from .._runtime.small import is_zero
 from .gradient import not_a_minimum, track, without_gradient
 from .higher_order import sources_of
@@ -42,7 +42,7 @@ class Group(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Items that went non-finite are in no group, so no later computation ever sees them."""
+    """Items without an estimate are in no group, so no later computation ever sees them."""
 
     problem: Problem
     groups: list[Group]  # their points and costs carry the gradients
@@ -131,7 +131,7 @@ def _split(engine: Engine, minimum: Minimum) -> list[Group]:
     whole = Group(None, engine, point, cost, converged, curvature, linear_model)
     if settings is None and is_zero(status):
         return [whole] if len(status) else []
-    healthy, definite = status != Status.NON_FINITE, torch.zeros_like(converged)
+    healthy, definite = has_estimate(status), torch.zeros_like(converged)
     on_kinks = torch.zeros_like(converged) if settings is None else converged & (settings[:, 0] > 0)
     if linear_model is None:
         point, definite = _at_last_iterate(engine, point, healthy & ~converged, on_kinks)

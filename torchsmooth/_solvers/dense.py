@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import parallel
-from .linalg import diagonal, identity, inverse_root, times
+from .linalg import diagonal, identity, inverse_root, is_flat, times
 from .parallel import chain, filter
 from .quadratic import Minimiser, Quadratic
 
@@ -64,6 +64,9 @@ def _solve_for_noise(F: Tensor, L: Tensor, e: Tensor, W: Tensor, g: Tensor) -> M
     change = drift + (response @ noise).view_as(e)
     force = -(g + times(W, change)).reshape(-1, 1)
     costate = torch.linalg.solve_triangular(A.mT, force, upper=True).view_as(e)
+    # A flat prior's variance would blow up the rounding error of that sum.
+    deviation = diagonal(L[0])
+    costate[0] = torch.where(is_flat(deviation), noise[: e.shape[1]] / deviation, costate[0])
     return Minimiser(change, costate, definite)
 
 

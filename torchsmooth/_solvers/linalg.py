@@ -3,6 +3,15 @@
 import torch
 from torch import Tensor
 
+# The variance that stands for a flat prior, in float64. The sweep subtracts nothing from it, so its
+# effect on any answer is far below rounding.
+FLAT = 2.0**300
+
+
+def is_flat(deviation: Tensor) -> Tensor:
+    """Which of these standard deviations are those of a flat prior."""
+    return deviation > FLAT**0.5 / 2
+
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """(..., m, n) times (..., n)."""

@@ -96,10 +96,11 @@ class _Elimination(NamedTuple):
 
 def _eliminate(problem: Quadratic) -> _Elimination:
     F, L, e, W, g = problem.arrays()
-    # Span k leads from row k - 1 to row k, and holds the cost of the first of them.
+    # Span k leads from row k - 1 to row k, and holds the cost of the first of them. Nothing reads
+    # span 0, but a flat prior would make its joins singular, and their gradients NaN.
     spans = scans.Spans(
         scans.append_row(scans.affine(F, -e)),
-        pad((L @ L.mT).expand_as(F), (0, 1, 0, 1, 0, 1)),
+        pad((L @ L.mT).expand_as(F)[:, 1:], (0, 1, 0, 1, 1, 1)),
         pad(scans.quadratic(W, g), (0, 0, 0, 0, 1, 0)),
     )
     later = scans.later_costs(spans)[:, :-1, :-1]

@@ -21,6 +21,7 @@ class Conditions(NamedTuple):
     jacobian: Tensor  # C (B, T, c, d)
     residual: Tensor  # r (B, T, c)
     variance: Tensor  # the diagonal of D (B, T, c)
+    spread: Tensor  # (B, 1, d): rough variances of the states, beside which D is large or small
 
 
 class Quadratic(NamedTuple):
@@ -44,7 +45,7 @@ class Quadratic(NamedTuple):
     def arrays(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """F, L, e, W and g, for code that knows nothing else."""
         if self.conditions is not None:
-            raise ValueError("expected a problem from `without_conditions`, got one with some")
+            raise ValueError("expected a problem that is `Folded`, got one with conditions")
         return self[:5]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Quadratic":

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..._minimize.history import Failures, Record
-from ..._minimize.status import Status
+from ..._minimize.status import Status, has_estimate
 from ..._results.report import name_item
 from . import failure_text
 from .events import Log, numbers
@@ -100,7 +100,7 @@ def _pictures(record: Record, failures: Failures, item: int, caption: str) -> di
     """Curves by iteration are a picture too, since a chart has no second step for the training."""
     length, taken = int(failures.lengths[item]), int(record.iterations.flatten()[item])
     x, y = (numbers(values[item, :length]) for values in (failures.x, failures.y))
-    broken = bool(record.status.flatten()[item] == Status.NON_FINITE)
+    broken = not has_estimate(record.status.flatten()[item])
     curves = {
         name: numbers(torch.stack([getattr(one, name)[item] for one in failures.progress]))[:taken]
         for name in ("cost", "predicted_decrease", "step_size", "damping")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._inputs.checks import check_count
 from ..._minimize.history import Record
-from ..._minimize.status import Status
+from ..._minimize.status import has_estimate
 from .events import Log, lock, numbers
 from .failures import FailureLog
 from .picture import MOST_STRIPS, draw_states
@@ -101,7 +101,7 @@ class TensorBoardLogger:
 
     def _log_iteration(self, record: Record) -> None:
         log, step = self._log, self._log.claim("solve")
-        healthy = record.status != Status.NON_FINITE
+        healthy = has_estimate(record.status)
         # Items that have stopped would drag the step's figures towards their stale values.
         moved = healthy & (record.iterations == record.iteration)
         decrease = record.predicted_decrease
@@ -138,6 +138,6 @@ class TensorBoardLogger:
         if record.cost.numel():
             log.mean("training/iterations", record.iterations, step)
             log.mean("training/most_iterations", record.iterations.max(), step)
-            log.mean("training/cost", record.cost[record.status != Status.NON_FINITE], step)
+            log.mean("training/cost", record.cost[has_estimate(record.status)], step)
         asked_for = self._every is not None and self._is_detailed()
         self._failures.add(log, record, step, previous, insist=asked_for)

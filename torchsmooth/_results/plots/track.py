@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._inputs.arrays import Data, as_tensor
 from ..._inputs.batch import flatten_batch
-from ..._minimize.status import Status
+from ..._minimize.status import Status, has_estimate
 from ..solution import Solution
 from .arguments import as_numbers
 
@@ -44,8 +44,8 @@ def read_track(
 ) -> Track:
     """The states of the item at `index` in the flat batch. The rest is as in `Result.plot`."""
     count, steps, size = solution.problem.shape
-    if solution.status.flatten()[index] == Status.NON_FINITE:
-        cause = Status.NON_FINITE.cause
+    if not has_estimate(status := int(solution.status.flatten()[index])):
+        cause = Status(status).cause
         raise ValueError(f"item: expected a trajectory with an estimate, got one where {cause}")
     if isinstance(sigmas, bool) or not isinstance(sigmas, numbers.Real):
         raise TypeError(f"sigmas: expected a number, got {sigmas!r}")

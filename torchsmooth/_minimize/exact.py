@@ -1,0 +1,104 @@
+"""Go from the minimum of a softened problem to that with exact measurements."""
+
+import torch
+from torch import Tensor
+
+from .._engines.engine import Engine
+from .._engines.point import Point, Step
+from .._solvers.conditions import Folded
+from .._solvers.linalg import diagonal
+from .certificate import Verdict
+from .ending import Ending, Gauge
+from .multistart import Minimum, MultiStart, Settings
+from .status import Status, has_estimate
+
+_MOST_STEPS = 12
+_SETTLED, _HARMLESS = 1e-14, 1e-7  # predicted decreases for each row
+_MOST_VIOLATION = 1e-9
+_UNSTABLE = 1e9  # what the later rows know of a state, times its spread
+_FLOOR = 1e-9  # of the variance that the process noise gives a measurement
+
+
+class ExactSolve(MultiStart):
+    """A `MultiStart` of the softened problem, which finishes on the `exact` engine."""
+
+    def __init__(
+        self, whole: Engine, shortened: Engine, x: Tensor, settings: Settings, exact: Engine
+    ) -> None:
+        # Any dtype is coarser than an exact value, so that is no failure here.
+        super().__init__(whole, shortened, x, settings._replace(dtype=torch.float64))
+        self._exact, self._dtype = exact, settings.dtype
+
+    def finish(self) -> Minimum:
+        soft = super().finish()
+        point, cost, ending = _restore(self._exact, soft.point, soft.cost, soft.ending)
+        ending = ending.not_finite(
+            ~cost.to(self._dtype).isfinite(), Gauge.COST, cost.to(self._dtype).to(cost)
+        )
+        return Minimum(point, cost, ending, soft.iterations, None, None)
+
+
+def _restore(
+    engine: Engine, point: Point, cost: Tensor, ending: Ending
+) -> tuple[Point, Tensor, Ending]:
+    """The point with its duals, the cost (B,) and the ending.
+
+    Only a point at which Newton's steps die out, with a definite Hessian, counts as converged. A
+    stiff problem may stall just short of its minimum, so stalled items are tried too.
+    """
+    problem, status = engine.problem, ending.status
+    duals = torch.zeros_like(problem.y), torch.zeros_like(problem.y)
+    start = Point(point.x.contiguous(), point.costate.contiguous(), duals)
+    for items, part in engine.parts(has_estimate(status)):
+        duals[1][items] = _floor(part, start.select(items))
+    point = start.select(torch.arange(len(status), device=status.device))
+    tried = (status == Status.CONVERGED) | (status == Status.STALLED)
+    settled, step = _descend(engine, point, tried)
+    for own, first in zip(point.tensors(), start.tensors(), strict=True):
+        own[~settled] = first[~settled]
+
+    limit = torch.full_like(step.violation, _MOST_VIOLATION)
+    was_right = status == Status.CONVERGED
+    ending = ending._replace(status=status.masked_fill(settled, Status.CONVERGED))
+    steps = Verdict(
+        settled | ~was_right, step.decrease, _HARMLESS * problem.lengths[:, 0].to(limit)
+    )
+    held = Verdict(~settled | (step.violation <= limit), step.violation, limit)
+    ending = ending.failing(Status.STALLED, Gauge.DECREASE, steps)
+    ending = ending.failing(Status.INFEASIBLE, Gauge.VIOLATION, held)
+    drawn = (engine.inspect.root.mT @ point.costate.unsqueeze(-1)).square().sum((1, 2, 3))
+    seen = (problem.noise_numbers[:, :, 0] * point.duals[0].square()).sum((1, 2))
+    return point, torch.where(settled, (drawn + seen) / 2, cost), ending
+
+
+def _descend(engine: Engine, point: Point, pending: Tensor) -> tuple[Tensor, Step]:
+    """Move the masked items in place. Returns those (B,) that have settled, and the last step."""
+    step, rows = Step(point), engine.problem.lengths[:, 0].to(point.x.dtype)
+    settled, whole, before = torch.zeros_like(pending), torch.ones_like(rows), torch.inf * rows
+    for number in range(_MOST_STEPS):
+        # The first step finds the multipliers, by which the others weigh the curvature.
+        engine.propose(point, pending, "newton" if number else "gauss_newton", step)
+        pending = pending & step.decrease.isfinite()
+        engine.advance(point, pending, step, whole)
+        size = step.decrease / rows
+        if number:
+            settled |= pending & ((size <= _SETTLED) | ((size <= _HARMLESS) & (2 * size > before)))
+        pending, before = pending & ~settled, size
+        if not pending.any():
+            break
+    return settled, step
+
+
+def _floor(engine: Engine, point: Point) -> Tensor:
+    """(B, T, m): for the items whose states follow from the data by an unstable recursion.
+
+    A moving average that is not invertible is one. What later rows know of a state then grows
+    without bound, and the least noise stops that.
+    """
+    quadratic = engine.inspect.linearise(point, "gauss_newton")
+    assert quadratic.conditions is not None
+    jacobian, _, _, spread = quadratic.conditions
+    chain = engine.solver.chain(Folded(quadratic).matrices)
+    known = diagonal(chain.precision).abs() * spread
+    unstable = ~((known <= _UNSTABLE).flatten(1).all(1) & chain.log_determinant.isfinite())
+    return (jacobian.square() * spread.unsqueeze(2)).sum(-1) * (_FLOOR * unstable[:, None, None])
