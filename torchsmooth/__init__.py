@@ -1,7 +1,8 @@
 """Batched, differentiable MAP smoothing of nonlinear state-space models by exact Newton steps."""
 
 from . import _compat, models
-from ._api.fit import FitReport, fit
+from ._api.fitting.fit import fit
+from ._api.fitting.report import FitReport
 from ._api.kalman_filter import Filtered, kalman_filter
 from ._api.smooth import smooth
 from ._api.smoother import Smoother

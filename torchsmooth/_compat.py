@@ -11,7 +11,7 @@ import types
 
 # A module of format 1, and the one that holds its classes and functions today.
 _MOVED = {
-    "_interface.fit": "_api.fit",
+    "_interface.fit": "_api.fitting.fit",
     "_interface.kalman_filter": "_api.kalman_filter",
     "_interface.options": "_api.options",
     "_interface.smooth": "_api.smooth",

@@ -47,9 +47,22 @@ class Options:
                 f"cost that would choose between them, got {self.starts}"
             )
 
+    @classmethod
+    def named(cls, options: dict[str, Any]) -> "Options":
+        """From the keyword arguments that a caller has left over."""
+        valid = [field.name for field in dataclasses.fields(cls)]
+        if unknown := [name for name in options if name not in valid]:
+            raise TypeError(f"options: expected some of {', '.join(valid)}, got {unknown[0]!r}")
+        return cls(**options)
+
     def check_against(self, problem: Problem, has_init: bool) -> None:
         if not METHODS[self.method].direction.finds_map:
             require_gaussian(problem, f"method={self.method!r}")
+            if problem.flat or problem.singular_noise is not None:
+                raise ValueError(
+                    "method: expected a MAP method, such as 'auto', for a flat prior or exact "
+                    f"observations, got {self.method!r}"
+                )
         if self.method == "eks" and has_init:
             raise ValueError(
                 "init: expected 'auto' with method='eks', which always starts from its own "

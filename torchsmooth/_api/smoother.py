@@ -24,11 +24,8 @@ class Smoother(nn.Module):
     def __init__(self, model: StateSpaceModel, **options: Any) -> None:
         super().__init__()
         check_model(model)
-        valid = [field.name for field in dataclasses.fields(Options)]
-        if unknown := [name for name in options if name not in valid]:
-            raise TypeError(f"options: expected some of {', '.join(valid)}, got {unknown[0]!r}")
         self.model = model
-        self._options = Options(**options)
+        self._options = Options.named(options)
 
     def forward(
         self,

@@ -1,36 +1,27 @@
 """Learn a model from measurements alone."""
 
-import dataclasses
-import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._inputs.arrays import Data
-from .._inputs.checks import check_choice, check_count
-from .._inputs.prior import PriorArgument
-from .._minimize.status import Status
-from .._model.model import StateSpaceModel
-from .._results.report import SmoothingError, describe_failures, report_failures
-from .._results.result import Result
-from .._results.solution import Solution
-from .._runtime.torch_internals import outside_dynamo
-from .options import Options
-from .smooth import find_solution
-from .surroundings import check_model
-from .tensorboard.fits import fit_logger
-
-
-@dataclasses.dataclass(frozen=True)
-class FitReport:
-    """What `fit` did."""
-
-    log_likelihood: float  # summed over the trajectories, at the fitted parameters
-    history: list[float] = dataclasses.field(repr=False)  # the same, at the start and by step
-    steps: int
-    converged: bool  # whether it stopped because nothing more was to be gained
+from ..._inputs.arrays import Data
+from ..._inputs.checks import check_choice, check_count
+from ..._inputs.prior import PriorArgument
+from ..._minimize.methods import METHODS
+from ..._model.model import StateSpaceModel
+from ..._results.report import ConvergenceWarning, complain
+from ..._runtime.warning import warn
+from ..options import Options
+from ..surroundings import check_model
+from ..tensorboard.fits import fit_logger
+from .curvature import Hessian
+from .errors import Errors
+from .objective import Objective, Task
+from .parameters import ParametersArgument, read_parameters
+from .report import Estimates, FitReport, table_of, with_estimates
+from .search import MOST_DENSE, Search
+from .verdict import findings, verdict
 
 
 def fit(
@@ -40,155 +31,100 @@ def fit(
     *,
     lengths: Data | None = None,
     prior: PriorArgument = None,
+    parameters: ParametersArgument = None,
     steps: int = 100,
     writer: Any = None,
     progress: bool = False,
+    **options: Any,
 ) -> FitReport:
-    """Maximise the summed `log_likelihood` over the parameters that require gradients, in place.
+    """Maximise the summed `log_likelihood`, in place. The parameters' units do not matter.
 
-    It takes at most `steps` L-BFGS steps, each solve starting from the last trajectory. A trial
-    that breaks the solve is backed off. `y`, `inputs`, `lengths` and `prior` are as in `smooth`;
-    `writer` is a TensorBoard `SummaryWriter` or a log directory.
+    Args:
+        model, y, inputs, lengths, prior: as in `smooth`.
+        parameters: the tensors to learn, or a dict of them by name: leaves that require a gradient,
+            such as those that a function captures, or `inputs`. The default is the model's own.
+        steps: the most quasi-Newton steps. With 0 it only judges the present parameters.
+        writer: a TensorBoard `SummaryWriter`, or a log directory.
+        progress: show a progress bar.
+        options: those of `smooth`, for the solves. `init` starts the first, and the others start
+            from the best so far. `on_failure` covers the fit itself too.
     """
-    from tqdm.auto import trange
-
     check_model(model)
     steps = check_count("steps", steps, 0)
     check_choice("progress", progress, (True, False))
-    with torch.inference_mode(False), torch.enable_grad(), fit_logger(writer, model) as log:
-        search = _Search(model, (y, inputs, lengths), prior)
-        history, converged = [-search.best.loss], False
-        log(0, history[0])
-        try:
-            with trange(steps, desc="fitting", disable=not progress) as bar:
-                for step in bar:
-                    converged = search.step()
-                    history.append(-search.best.loss)
-                    log(step + 1, history[-1])
-                    bar.set_postfix(log_likelihood=history[-1], refresh=False)
-                    if converged:
-                        break
-        finally:  # an interrupt must not leave a trial's parameters behind
-            search.install(search.best.position)
-    report_failures(search.best.solution, "warn")
-    return FitReport(history[-1], history, len(history) - 1, converged)
-
-
-class _Trial(NamedTuple):
-    position: Tensor
-    loss: float
-    gradient: Tensor
-    solution: Solution
-    mean: Tensor
-
-
-class _Search:
-    """L-BFGS on a flat copy of the parameters, so that their own `.grad` is left alone."""
-
-    optimiser: torch.optim.LBFGS
-    idle: int  # steps in a row that gained nothing
-
-    def __init__(
-        self, model: StateSpaceModel, data: tuple[Data, Data, Data], prior: PriorArgument
-    ) -> None:
-        self.model, self.data, self.prior = model, data, prior
-        self.parameters = [p for p in model.parameters() if p.requires_grad]
-        if not self.parameters:
-            raise ValueError(
-                "model: expected a parameter that requires a gradient, got none. Use "
-                "LearnableCovariance, or modules with nn.Parameter, for what is to be learned."
-            )
-        self.position = _flatten(self.parameters).requires_grad_()
-        solution = self._solve("auto")
-        if not solution.status.numel():
-            raise ValueError(
-                "y: expected at least one trajectory to learn from, got an empty batch"
-            )
-        self.included = solution.status != Status.NON_FINITE
-        first = self._score(solution)
-        if first is None or not self.included.any():
-            lines = ["fit cannot start from these parameters."]
-            lines += describe_failures(solution.status, solution.evidence)
-            raise SmoothingError("\n  ".join(lines))
-        self.best = first
-        self.resolution = torch.finfo(solution.dtype).eps ** 0.75
-        self._restart()
-
-    def step(self) -> bool:
-        """Take one step; return whether the search is over."""
-        before = self.best.loss
-        self.optimiser.step(self._closure)
-        with torch.no_grad():
-            self.position.copy_(self.best.position)
-        self.install(self.best.position)
-        if before - self.best.loss > self.resolution * (1 + abs(before)):
-            self.idle = 0
-            return False
-        self.idle += 1
-        if self.idle == 2:  # poor curvature estimates may be all that holds it back
-            self._restart(self.idle)
-        return self.idle > 3
-
-    def install(self, position: Tensor) -> None:
-        parts = position.detach().split([p.numel() for p in self.parameters])
-        with torch.no_grad():
-            for parameter, part in zip(self.parameters, parts, strict=True):
-                parameter.copy_(part.view_as(parameter))
-
-    def _restart(self, idle: int = 0) -> None:
-        self.idle = idle
-        self.optimiser = torch.optim.LBFGS(
-            [self.position],
-            max_iter=1,
-            max_eval=25,
-            tolerance_grad=0,
-            tolerance_change=0,
-            line_search_fn="strong_wolfe",
+    init, chosen = options.pop("init", "auto"), Options.named(options)
+    if not METHODS[chosen.method].direction.finds_map:
+        raise ValueError(
+            f"method: expected a MAP method, which has gradients, got {chosen.method!r}"
         )
-
-    def _closure(self) -> Tensor:
-        trial = self.best if torch.equal(self.position, self.best.position) else self._try()
-        if trial is None:  # a finite wall, since the line search cannot interpolate infinity
-            self.position.grad = torch.zeros_like(self.position)
-            return self.position.new_tensor(self.best.loss + 1 + abs(self.best.loss))
-        if trial.loss < self.best.loss:
-            self.best = trial
-        self.position.grad = trial.gradient.clone()
-        return self.position.new_tensor(trial.loss)
-
-    def _try(self) -> _Trial | None:
-        self.install(self.position)
-        for init in (self.best.mean, "auto"):
-            try:
-                solution = self._solve(init)
-            except (ValueError, torch.linalg.LinAlgError):  # such as a variance below zero
-                return None
-            # Off its constraints, or off a minimum, a trajectory's likelihood can be too good.
-            status = solution.status
-            broken = (status == Status.NON_FINITE) | (status == Status.SADDLE)
-            bound = solution.problem.constrained_items.view(status.shape)
-            broken |= bound & (status != Status.CONVERGED)
-            worse = broken & (status != self.best.solution.status)
-            if not (worse & self.included).any():
-                return self._score(solution)
-        return None
-
-    @outside_dynamo
-    def _solve(self, init: Data | str) -> Solution:
-        return find_solution(Options(), self.model, *self.data, init, self.prior)
-
-    def _score(self, solution: Solution) -> _Trial | None:
-        result = Result(solution)
-        loss = -result.log_likelihood[self.included].sum()
-        if not loss.requires_grad:
-            raise ValueError("model: expected the likelihood to depend on a parameter, got none")
-        gradient = _flatten(torch.autograd.grad(loss, self.parameters, materialize_grads=True))
-        if not (math.isfinite(loss.item()) and gradient.isfinite().all()):
-            return None
-        position = self.position.detach().clone()
-        without_graph = solution._replace(groups=[])
-        return _Trial(position, loss.item(), gradient, without_graph, result.mean.detach())
+    task = Task(chosen, model, y, inputs, lengths, prior)
+    with torch.inference_mode(False), torch.enable_grad():
+        learned = read_parameters(model, parameters, inputs)
+        with fit_logger(writer, learned.quantities) as log:
+            search = Search(Objective(task, learned, init, widen=len(learned) <= MOST_DENSE))
+            history, ran_out = _run(search, steps, log, progress)
+        report = _report(search, history, ran_out)
+    if not report.converged or search.best.solution.status.any():
+        complain(f"fit: {report.message}".replace("\n", "\n  "), chosen.on_failure)
+    return report
 
 
-def _flatten(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([x.detach().flatten().cpu().double() for x in tensors])
+def _run(search: Search, steps: int, log: Any, progress: bool) -> tuple[list[float], bool]:
+    """The log-likelihood by step, and whether the steps ran out."""
+    from tqdm.auto import trange
+
+    history, install = [-search.best.loss], search.objective.parameters.install
+    try:
+        log(0, history[0])
+        with trange(steps, desc="fitting", disable=not progress) as bar:
+            for step in bar:
+                if not search.step():
+                    return history, False
+                now = -search.best.loss
+                history.append(
+                    history[-1] if 0 < history[-1] - now <= 2 * search.best.noise else now
+                )
+                install(search.best.position)
+                log(step + 1, history[-1])
+                bar.set_postfix(log_likelihood=history[-1], refresh=False)
+        search.judge()
+        return history, True
+    finally:  # an interrupt must not leave a trial's parameters behind
+        install(search.best.position)
+
+
+def _report(search: Search, history: list[float], ran_out: bool) -> FitReport:
+    objective, best = search.objective, search.best
+    converged, lines = verdict(search, ran_out)
+    if abs(history[-1] + best.loss) > 2 * best.noise:  # the last review has changed the objective
+        history[-1] = -best.loss
+    measured = search.curvature if converged and isinstance(search.curvature, Hessian) else None
+
+    @functools.cache
+    def errors() -> Errors:
+        if not converged:
+            warn(f"std_error: this is no maximum. {lines[0]}", ConvergenceWarning)
+        return Errors(objective.parameters, measured or _hessian(search), objective.task)
+
+    rows = table_of(objective.parameters, errors() if measured else None)
+    notes = findings(errors(), rows) if measured else []
+    message = "\n".join([lines[0], *notes, *lines[1:]])
+    report = FitReport(history[-1], history, len(history) - 1, converged, message)
+    return with_estimates(report, Estimates(objective.parameters, best.position, errors), rows)
+
+
+def _hessian(search: Search) -> Hessian:
+    """Some time after the fit, with its parameters in place."""
+    objective, best = search.objective, search.best
+    try:
+        again = objective(best.position, best)
+        if again is None or abs(again.loss - best.loss) > search.enough + 100 * best.noise:
+            raise RuntimeError(
+                "The model or the data have changed since this fit, so its standard errors can no "
+                "longer be measured. Ask for them first, or call fit with steps=0."
+            )
+        hessian = Hessian(objective, best, search.curvature.scales)
+        hessian.refine()
+        return hessian
+    finally:
+        objective.parameters.install(best.position)

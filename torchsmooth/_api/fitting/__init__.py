@@ -1,0 +1,1 @@
+"""Maximum likelihood: `fit`, its search, and the errors of what it finds."""
