@@ -176,10 +176,29 @@ def test_cauchy_noise_leads_up_no_pole(seed):
     y = truth.simulate(300, generator=seeded(seed))[1]
     noise = ts.StudentT(nn.Parameter(tensor(2.0)), 1.0)
     model = walk(process_noise=ts.LearnableCovariance(1.0), observation_noise=noise)
-    report = ts.fit(model, y, on_failure="ignore")
-    assert 0.6 < noise.scale < 1.5 and 0.02 < model.process_noise() < 0.3
+    assert ts.fit(model, y).converged
+    assert 0.6 < noise.scale < 1.5 and 0.025 < model.process_noise() < 0.25
     assert ts.smooth(model, y).std.max() < 5
-    assert report.converged or "no step finds that" in report.message
+
+
+def test_a_law_of_ones_own_is_turned_away_from_a_pole():
+    y = walk(observation_noise=ts.StudentT(1.0, 1.0)).simulate(100, 10, generator=seeded(4))[1]
+    scale = tensor(math.log(0.3), grad=True)
+    noise = ts.Likelihood(lambda z: torch.distributions.Cauchy(z, scale.exp()))
+    model = walk(process_noise=ts.LearnableCovariance(3.0), observation_noise=noise)
+    report = ts.fit(model, y, parameters=[scale, *model.parameters()])
+    assert "a pole nearby" in report.message and 0.7 < scale.exp() < 1.5
+    assert ts.smooth(model, y).std.max() < 5
+
+
+@pytest.mark.parametrize("variance", [0.01, 5.0])
+@pytest.mark.parametrize(("kind", "shape"), [(ts.StudentT, 4.0), (ts.Huber, 1.345)])
+def test_heavy_tails_leave_little_bias(kind, shape, variance):
+    truth = walk(process_noise=variance, observation_noise=kind(1.0, shape))
+    model = level(observation_noise=kind(nn.Parameter(tensor(2.0)), shape))
+    ts.fit(model, truth.simulate(300, 20, generator=seeded(2))[1])
+    close(model.process_noise() / variance, 1.0, 0.125)
+    close(model.observation_noise.scale, 1.0, 0.125)
 
 
 def test_each_series_has_constants_of_its_own():
@@ -202,7 +221,7 @@ def test_a_network_gets_no_hessian():
         network = nn.Sequential(nn.Linear(2, 48), nn.Tanh(), nn.Linear(48, 48), nn.Linear(48, 2))
     solves = []
     options = {"steps": 5, "on_failure": "ignore", "callback": lambda r: solves.append(r.last)}
-    report = ts.fit(curved(dynamics=network), curved_data(20).float(), **options)
+    report = ts.fit(curved(dynamics=network), curved_data(20).float(), compile=False, **options)
     assert "of shape (48, 48)" in str(report) and sum(solves) < 100
     assert report.history[-1] > report.history[0] + 1
 

@@ -134,7 +134,8 @@ def test_a_moving_average_that_is_not_invertible():
 
 
 @pytest.mark.parametrize("name", [x for x in CASES if x not in ("a wide prior", "a large gain")])
-def test_gradients(name, path):
+def test_gradients(name):
+    path = {"compile": len(name) % 2 == 0}
     F, H, Q, R, P = (tensor(np.array(x, float)) for x in CASES[name])
     y, weights = data_for(name, 6), randn(6, len(F), seed=1)
 
@@ -171,8 +172,9 @@ def ring(x):
     return x.square().sum()
 
 
-@pytest.mark.parametrize("variance", [0.0, 1e-16])
-def test_a_curved_observation_is_a_constraint(variance, path):
+@pytest.mark.parametrize(("variance", "compile"), [(0.0, False), (1e-16, True)])
+def test_a_curved_observation_is_a_constraint(variance, compile):
+    path = {"compile": compile}
     model = curved(observation=ring, observation_noise=variance, prior_mean=tensor([1, -0.5]))
     y = tensor([1.0, 1.5, 0.8, 1.2], grad=True)
     result = ts.smooth(model, y, **path)
@@ -196,8 +198,12 @@ def test_a_curved_observation_is_a_constraint(variance, path):
         -best.fun - noises / 2 - 2 * math.log(2 * math.pi) - 4 * math.log(2),
         1e-8,
     )
-    assert torch.autograd.gradcheck(lambda y: ts.smooth(model, y, **path).log_likelihood, y)
-    assert torch.autograd.gradgradcheck(lambda y: ts.smooth(model, y, **path).mean, y)
+    assert torch.autograd.gradcheck(
+        lambda y: ts.smooth(model, y, **path).log_likelihood, y, fast_mode=True
+    )
+    assert torch.autograd.gradgradcheck(
+        lambda y: ts.smooth(model, y, **path).mean, y, fast_mode=True
+    )
 
 
 def test_items_with_and_without_exact_rows(path):

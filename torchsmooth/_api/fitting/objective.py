@@ -12,6 +12,7 @@ from ..._inputs.prior import PriorArgument
 from ..._minimize.status import Status, has_estimate
 from ..._model.model import StateSpaceModel
 from ..._model.noises.heavy_tailed import Huber, StudentT
+from ..._results.matched import matched_log_likelihood
 from ..._results.report import SmoothingError, describe_failures
 from ..._results.result import Result
 from ..._results.solution import Solution
@@ -58,7 +59,7 @@ class Objective:
     Attributes:
         first: the trial at the parameters that the fit was given.
         included: (...), flags.
-        curvature: the argument of `Result.posterior` whose likelihood this is.
+        curvature: the argument of `Result.posterior` whose likelihood this is, or `"matched"`.
         is_trusted: False while no trajectory converges. Their likelihoods then serve only to
             look for parameters at which one does.
         refusal: why the latest trial was refused, if it was.
@@ -68,8 +69,8 @@ class Objective:
         """With `widen`, float32 data are solved in float64 if the model allows it."""
         self.task, self.parameters = task, parameters
         self._device: torch.device | None = None  # on which y is widened, if it is
-        self.is_heavy_tailed = isinstance(task.model.observation_noise, StudentT | Huber)
-        self.curvature = "gauss-newton" if self.is_heavy_tailed else "exact"
+        self._may_be_exact = not isinstance(task.model.observation_noise, StudentT | Huber)
+        self.curvature = "exact" if self._may_be_exact else "matched"
         self.refusal: str | None = None
         solution = self._solve(init)
         if not solution.status.numel():
@@ -82,7 +83,7 @@ class Objective:
             solution = self._solve(init)
         self._is_linear = all(group.engine.is_linear() for group in solution.groups)
         self._failed = self._dropped = torch.zeros_like(solution.status, dtype=torch.bool)
-        self._reviews, self._may_be_exact = _REVIEWS, not self.is_heavy_tailed
+        self._reviews = _REVIEWS
         self.is_trusted = bool((solution.status == Status.CONVERGED).any())
         self.included = self._usable(solution)
         if not self.included.any() or (first := self._score(solution, math.inf)) is None:
@@ -183,7 +184,10 @@ class Objective:
 
     def _score(self, solution: Solution, to_beat: float) -> Trial | None:
         result = Result(solution)
-        each = result.posterior(self.curvature).log_likelihood[self.included].double()
+        if self.curvature == "matched":
+            each = matched_log_likelihood(solution)[self.included].double()
+        else:
+            each = result.posterior(self.curvature).log_likelihood[self.included].double()
         if not each.requires_grad:
             raise ValueError("model: expected the likelihood to depend on a parameter, got none")
         total = -each.sum()

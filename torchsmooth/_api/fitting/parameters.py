@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._capture.module_state import ModuleState
 from ..._model.learnable import LearnableCovariance
 from ..._model.model import StateSpaceModel
 from ..._model.noises.heavy_tailed import Huber, StudentT
@@ -30,9 +31,9 @@ class Parameters:
 
     def __init__(self, model: StateSpaceModel, named: dict[str, Tensor]) -> None:
         self.names, self.tensors = list(named), list(named.values())
-        self._owners = [x for x in model.named_modules() if isinstance(x[1], LearnableCovariance)]
+        self._owners = [x for x in ModuleState(model).modules if isinstance(x, LearnableCovariance)]
         self._first = _flatten(self.tensors)
-        logs, mixings = ([getattr(x, k) for _, x in self._owners] for k in ("log_scale", "mixing"))
+        logs, mixings = ([getattr(x, k) for x in self._owners] for k in ("log_scale", "mixing"))
         used = [torch.ones_like(x).tril(-1) if _is_among(x, mixings) else 1 for x in self.tensors]
         self._used = self._by_entry(used)
         plain = _positive_tensors(model)
@@ -101,12 +102,14 @@ class Parameters:
         """What is being fitted, with covariances as variances and correlations."""
         shown: list[Any] = []
         for name, tensor in zip(self.names, self.tensors, strict=True):
-            owners = [x for x in self._owners if _is_among(tensor, list(x[1].parameters()))]
+            owners = [x for x in self._owners if _is_among(tensor, list(x.parameters()))]
             if not owners:
                 yield name, tensor
             elif owners[0] not in shown:
                 shown.append(owners[0])
-                yield from _in_users_terms(*owners[0])
+                yield from _in_users_terms(
+                    name.removesuffix(".log_scale").removesuffix(".mixing"), owners[0]
+                )
 
     def _by_entry(self, flags: Sequence[Any]) -> Tensor:
         pairs = zip(flags, self.tensors, strict=True)

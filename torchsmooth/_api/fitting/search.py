@@ -2,6 +2,7 @@
 
 import collections
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ _MEMORY = 50  # pairs of L-BFGS
 _LONGEST_LOG_STEP = 5.0
 _SAME_PLACE = 1e-7  # a gain that leaves a measured curvature good
 _MOST_TRIES = 14
+_RUNG, _RUNGS = 2.0, 40  # of a logarithm, on the way up from a plateau
 
 
 class Search:
@@ -34,8 +36,8 @@ class Search:
         self.refusal: str | None = None
         self._is_dense = len(objective.parameters) <= MOST_DENSE
         is_coarse = objective.parameters.eps > 1e-10 or self.best.solution.dtype != torch.float64
-        self.enough = 1e-2 if is_coarse else 1e-5
-        self._aim = (1e-8 if is_coarse else 1e-12) if self._is_dense else self.enough / 100
+        self.enough = 1e-2 if is_coarse else 1e-4
+        self._aim = (1e-8 if is_coarse else 1e-12) if self._is_dense else self.enough / 1000
         self._patience = max(6, len(objective.parameters) + 2) if self._is_dense else _MEMORY
         self._pairs: collections.deque[tuple[Tensor, Tensor]] = collections.deque(maxlen=_MEMORY)
         self._age, self._gained = self._patience, math.inf  # since the curvature was measured
@@ -54,7 +56,7 @@ class Search:
                 self.curvature.refine()
                 self._pairs.clear()
                 self._age = 0
-            elif any(self._move(self._beyond(x)) for x in self.curvature.escapes()):
+            elif self._move(next(self._escapes(), None)):
                 return True
             elif changed := self.objective.review(self.best, self.gain > self.enough):
                 self._restart(changed)
@@ -76,7 +78,7 @@ class Search:
                 self.curvature.refine()
             self._pairs.clear()
             self._direction()
-            for trial in filter(None, map(self._beyond, self.curvature.escapes())):
+            for trial in self._escapes():
                 self.gain = max(self.gain, self.best.loss - trial.loss)
 
     def _measure(self) -> None:
@@ -114,11 +116,8 @@ class Search:
             self._pairs.append((step, change))
         gained = self.best.loss - trial.loss
         self._age += 1
-        self._gained += (
-            min(max(gained, 0), -(self.best.gradient @ step).item())
-            if gained < trial.noise
-            else gained
-        )
+        predicted = -(self.best.gradient @ step).item()  # for a gain that rounding hides
+        self._gained += gained if gained > trial.noise else abs(predicted)
         self.best = trial
         if changed := self.objective.follow(trial):
             self._restart(changed)
@@ -155,12 +154,31 @@ class Search:
             trial = further
         return trial
 
+    def _escapes(self) -> Iterator[Trial]:
+        """Better trials that the gradient does not point to."""
+        yield from filter(None, map(self._beyond, self.curvature.escapes()))
+        yield from filter(None, [self._off_a_plateau()])
+
     def _beyond(self, step: Tensor) -> Trial | None:
         """The trial after a step off a saddle or a plateau, if that gains anything."""
         trial = self.objective(self.best.position + step, self.best)
         if trial is None or not trial.loss < self.best.loss - 4 * self.best.noise - 1e-9:
             return None
         return self._extended(trial, step)
+
+    def _off_a_plateau(self) -> Trial | None:
+        """A variance that is far too small has no effect, and its gradient is rounding error."""
+        best = self.best
+        for i in self.objective.parameters.is_scale.nonzero()[:MOST_DENSE]:
+            position = best.position.clone()
+            for _ in range(_RUNGS):
+                position[i] += _RUNG
+                if (trial := self.objective(position, best)) is None or trial.loss > best.loss + 1:
+                    break
+                if trial.loss < best.loss - 1e-3 - 4 * best.noise:
+                    self._gained, self._age = math.inf, self._patience
+                    return trial
+        return None
 
     def _longest(self, direction: Tensor) -> float:
         """A variance that is thrown far down has no gradient to come back by."""

@@ -12,6 +12,16 @@ _ROUGH = (
     "The likelihood may be lost in rounding here, or have a kink or a jump, as where a trajectory "
     "changes from one minimum to another."
 )
+_OTHER_LIKELIHOODS = {
+    "matched": (
+        "With heavy tails the exact Hessian gives the likelihood poles or jumps, so its "
+        "determinant is that of a matching Gaussian noise."
+    ),
+    "gauss-newton": (
+        "The exact Hessian gives the likelihood a pole nearby, so it is that of "
+        "posterior('gauss-newton')."
+    ),
+}
 
 
 def verdict(search: Search, ran_out: bool) -> tuple[bool, list[str]]:
@@ -35,11 +45,7 @@ def verdict(search: Search, ran_out: bool) -> tuple[bool, list[str]]:
         lines.append(f"{int(left_out.sum())} of {left_out.numel()} trajectories are left out.")
     lines += describe_failures(solution.status, solution.evidence)
     if objective.curvature != "exact":
-        reason = "with heavy tails" if objective.is_heavy_tailed else "near these parameters"
-        lines.append(
-            f"The likelihood is that of posterior('gauss-newton'), since the exact Hessian's is "
-            f"not smooth {reason}: it has poles or jumps."
-        )
+        lines.append(_OTHER_LIKELIHOODS[objective.curvature])
     return converged, lines
 
 
