@@ -66,7 +66,7 @@ def main(argv=None):
     has_gpus = torch.cuda.device_count() >= int(os.environ["LOCAL_WORLD_SIZE"])
     device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if has_gpus else "cpu")
     model = make_model(**TRUTH).requires_grad_(False)
-    source, target = args.data or args.out / "measurements.npy", args.out / "means.npy"
+    source, target = args.data or args.out / "measurements.npy", args.out / "unfinished.npy"
     dist.init_process_group("gloo")
     try:
         if dist.get_rank() == 0:
@@ -74,11 +74,15 @@ def main(argv=None):
             if args.data is None:
                 simulate(model, source, args.trajectories, args.steps, args.batch)
             y = np.load(source, mmap_mode="r")
-            open_memmap(target, "w+", y.dtype, (*y.shape[:2], 2)).flush()
+            if y.ndim != 3 or y.shape[2] != 1:
+                parser.error(f"--data: expected shape (count, T, 1), got {y.shape}")
+            dtype = np.float32 if y.dtype == np.float32 else np.float64
+            open_memmap(target, "w+", dtype, (*y.shape[:2], 2)).flush()
         dist.barrier()
         failed = smooth_shard(model.to(device), source, target, args.batch, device)
         dist.barrier()
         if dist.get_rank() == 0:
+            target = target.replace(args.out / "means.npy")  # an earlier one lasts until now
             processes = f"{dist.get_world_size()} processes ({device.type})"
             print(f"{len(y)} trajectories on {processes}, {failed} failed; wrote {target}")
     finally:

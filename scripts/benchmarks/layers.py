@@ -114,6 +114,8 @@ def _annealed(bench: Bench) -> list:
 
     models[0].dynamics.net = _Applied(models[0].dynamics.net, lambda m, x: m(x / temperature[0]))
     models[1].dynamics.net = _Applied(models[1].dynamics.net, lambda m, x: m(x / 0.99))
+    for model in models * bench.size(4, 0):  # until both have been compiled
+        step(*bench.place(model, y))
     return _pair(bench, "a number that changes on each step, to a constant", y, *models, step)
 
 

@@ -124,7 +124,7 @@ def on_two_processes(name, *arguments):
 
 def test_two_processes_smooth_a_file_in_shards(tmp_path):
     model = distributed.make_model(**distributed.TRUTH).requires_grad_(False)
-    y = model.simulate(30, 33)[1]  # the second shard's last batch is empty
+    y = model.simulate(30, 33)[1].float()  # the second shard's last batch is empty
     y[20, 3] = torch.inf
     np.save(tmp_path / "y.npy", y.numpy())
     printed = on_two_processes(

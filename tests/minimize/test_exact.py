@@ -227,6 +227,18 @@ def test_exact_observations_that_repeat_or_contradict():
     close(result.log_likelihood[0], -2.5 - math.log(2 * math.pi))
 
 
+@pytest.mark.parametrize("steps", [1, 6])
+def test_a_short_series_is_taken_back_to_its_prior(steps):
+    case, y = (np.eye(2), [[1, 0.3]], 0.0, 1e-20, 1.0), torch.ones(steps, 1).double()
+    agrees(ts.smooth(linear(*case), y), joint(*case, y), 1e-7)
+
+
+@pytest.mark.parametrize("variance", [1e-14, 1e-20])
+def test_a_long_one_says_that_it_has_lost_a_direction(variance):
+    model, y = linear(np.eye(2), [[1, 0.3]], 0.0, variance, 1.0), torch.ones(100, 1).double()
+    assert not ts.smooth(model, y, on_failure="ignore").converged
+
+
 def test_a_system_without_any_noise():
     model = linear([[0.9, 0.3], [-0.3, 0.9]], [[1, 0.5]], 0.0, 0.0, 1.0)
     states, y = model.simulate(30, generator=seeded())

@@ -12,7 +12,7 @@ from .._cost.gaussian import CorrelatedGaussian, Gaussian
 from .._cost.problem import Problem
 from .._cost.term import Curvature
 from .._runtime.small import by_value
-from .._solvers.conditions import Folded
+from .._solvers.conditions import REACH, Folded
 from .._solvers.linalg import diagonal, is_flat, symmetric, times
 from .._solvers.quadratic import Conditions, Minimiser, Quadratic
 from . import row_formulas
@@ -23,6 +23,7 @@ from .tensor import TensorEngine, link_gradient
 _MOST_RATIO = 1e8  # of process to measurement variance: an ordinary sweep loses as many digits
 _SOFTENING = 1e-6  # of the variance that the process noise gives a measurement
 _SURE_LAGS = 3  # rows, over which noise is followed into components that have some of their own
+_PRIORS_SHARE = 1e-2  # the data often make up for a wide prior
 _REFINEMENTS = 4
 
 
@@ -39,7 +40,7 @@ class ExactEngine(TensorEngine):
         total = self.ask(curvature, problem.terms, x=point.x, costate=point.costate, dual=dual)
         jacobian = total["jacobian"]
         variance = torch.where(problem.y.isnan(), 1, problem.noise_numbers[:, :, 0] + floor)
-        spread = spread_of(problem, jacobian.detach())
+        spread = _with_prior(problem, spread_of(problem, jacobian.detach()))
         conditions = Conditions(total["condition"], total["misfit"], variance, spread)
         parts = jacobian, self.root, total["residual"], symmetric(total["curvature"])
         return Quadratic(*parts, total["gradient"], True, conditions), total["loss"]
@@ -119,15 +120,29 @@ def spread_of(problem: Problem, jacobian: Tensor) -> Tensor:
     return spread.unsqueeze(1)
 
 
+def _with_prior(problem: Problem, spread: Tensor) -> Tensor:
+    """In a short series every measurement can be taken back to the prior, so that counts too."""
+    is_short = (problem.lengths <= REACH).unsqueeze(-1)
+    return torch.maximum(spread, _PRIORS_SHARE * finite_prior(problem) * is_short)
+
+
+def finite_prior(problem: Problem) -> Tensor:
+    """(B or 1, 1, d): the prior's variances, with zero for the flat ones."""
+    variances = diagonal(problem.prior_cov.detach())
+    return variances.masked_fill(is_flat(variances.sqrt()), 0)
+
+
 def may_be_exact(problem: Problem) -> bool:
     """A look at the noises and the data alone, which spares most problems any derivatives."""
     if problem.singular_noise is not None:
         return True
     if problem.shape[2] == 1 or not isinstance(problem.penalty, Gaussian) or not problem.y.numel():
         return False
-    correlated = isinstance(problem.penalty, CorrelatedGaussian)
-    weight = by_value(largest_weight, problem.noise_numbers, correlated)
-    if weight * by_value(largest, problem.process_cov) > _MOST_RATIO / 100:
+    weight = largest_weight(problem)
+    if (
+        max(by_value(largest, problem.process_cov), widest_prior(problem) * _PRIORS_SHARE) * weight
+        > _MOST_RATIO / 100
+    ):
         return True
     # A large gain of the observation shows only in the data.
     moves = problem.y.detach().diff(dim=1).nan_to_num_(0.0).square_()
@@ -138,8 +153,24 @@ def largest(values: Tensor) -> float:
     return values.max().item()
 
 
-def largest_weight(numbers: Tensor, correlated: bool) -> float:
-    """One over the least variance of a `Penalty`."""
+def widest_prior(problem: Problem) -> float:
+    """The largest variance that is not flat."""
+    return by_value(_largest_finite, problem.prior_cov)
+
+
+def _largest_finite(cov: Tensor) -> float:
+    return largest(cov.masked_fill(is_flat(cov.abs().sqrt()), 0))
+
+
+def largest_weight(problem: Problem) -> float:
+    """One over the least variance of the measurements; 0 for a `Likelihood`, which has none."""
+    if problem.penalty.functions or not problem.noise_numbers.numel():
+        return 0.0
+    correlated = isinstance(problem.penalty, CorrelatedGaussian)
+    return by_value(_largest_weight, problem.noise_numbers, correlated)
+
+
+def _largest_weight(numbers: Tensor, correlated: bool) -> float:
     if not correlated:
         root = largest(numbers[:, :, 0])
         return root * root
@@ -154,7 +185,7 @@ def is_exact(engine: Engine, x: Tensor) -> Tensor:
     """
     problem = engine.problem
     quadratic = engine.inspect.linearise(Point(x, torch.zeros_like(x)), "gauss_newton")
-    deviation = spread_of(problem, quadratic.jacobian).sqrt()
+    deviation = _with_prior(problem, spread_of(problem, quadratic.jacobian)).sqrt()
     ratio = quadratic.curvature.abs() * deviation.unsqueeze(-1) * deviation.unsqueeze(-2)
     own = diagonal(quadratic.curvature) * quadratic.root.square().sum(-1)
     diagonal(ratio).div_(1 + own)
@@ -168,9 +199,8 @@ def softened(engine: Engine, x: Tensor) -> Problem:
     spread = spread_of(problem, jacobian)
     added = seen_variance(problem, x, spread)
     # Where no process noise arrives, the prior's has to set the scale, or else the data.
-    prior = diagonal(problem.prior_cov).masked_fill(is_flat(diagonal(problem.prior_root)), 0)
     if not added.all():
-        added = torch.where(added > 0, added, seen_variance(problem, x, prior))
+        added = torch.where(added > 0, added, seen_variance(problem, x, finite_prior(problem)))
         of_data = problem.y.nan_to_num(0.0).square().amax(1, keepdim=True)
         added = torch.where(added > 0, added, torch.where(of_data > 0, of_data, 1))
     # Rounding the measurement must stay far below the noise.

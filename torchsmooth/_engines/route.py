@@ -104,8 +104,8 @@ def _device_route(problem: Problem, solver: str, compile: bool | str) -> Route:
 
 def _refusal(error: LoweringError) -> ValueError:
     return ValueError(
-        f"compile: expected a model that can be compiled, but {error}. "
-        "With compile='auto' or False it runs on the tensor path."
+        f"compile: expected a model that can be compiled for y's device, but {error}. "
+        "With compile='auto' or False it runs without that code."
     )
 
 

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from .._cost.exact_observation import in_dual_form
-from .._cost.gaussian import CorrelatedGaussian
 from .._cost.problem import Problem
 from .._runtime.small import by_value
 from .._solvers.linalg import diagonal
@@ -22,7 +21,7 @@ from .._solvers.pivoted import Pivoted
 from .._solvers.widened import Widened, to_float64
 from .engine import Engine
 from .evaluator import Evaluator
-from .exact import ExactEngine, is_exact, largest, largest_weight, may_be_exact
+from .exact import ExactEngine, is_exact, largest, largest_weight, may_be_exact, widest_prior
 from .float32 import outgrows_float32
 from .known_states import GuardedEvaluator, meets_singularity, needs_derivative
 from .tensor import TensorEngine
@@ -164,12 +163,12 @@ def _is_opaque(engine: Engine) -> bool:
 
 def _may_need_pivots(problem: Problem) -> bool:
     """A look at the noises alone, which spares an ordinary problem the model's derivatives."""
-    noise, penalty = problem.noise_numbers, problem.penalty
-    if problem.shape[2] == 1 or penalty.functions or not noise.numel():
+    if problem.shape[2] == 1 or not (weight := largest_weight(problem)):
         return False
-    correlated = isinstance(penalty, CorrelatedGaussian)
-    widest = max(by_value(largest, cov) for cov in (problem.process_cov, problem.prior_cov))
-    return by_value(largest_weight, noise, correlated) * widest > _MOST_UNPIVOTED
+    return (
+        weight * max(by_value(largest, problem.process_cov), widest_prior(problem))
+        > _MOST_UNPIVOTED
+    )
 
 
 def _needs_pivots(engine: Engine, x: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ class Gauge(enum.IntEnum):
     STEP_SIZE = 8
     FACTORS = 9
     COMPONENT = 10
+    RATIO = 11
 
 
 _SENTENCES = {
@@ -46,6 +47,10 @@ _SENTENCES = {
     ),
     Gauge.FACTORS: "not even Gauss-Newton's matrix can be factored, so its step is {:.3g}",
     Gauge.COMPONENT: "component {:.0f} is left open, alone or together with others",
+    Gauge.RATIO: (
+        "a state's variance is {:.3g} times that of a measurement which it enters, against a "
+        "limit of {:.3g}"
+    ),
     Gauge.STEP_SIZE: "the last step size was {:.3g}, against a least useful one of {:.3g}",
 }
 

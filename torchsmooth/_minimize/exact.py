@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from .._engines.engine import Engine
+from .._engines.exact import spread_of
 from .._engines.point import Point, Step
 from .._solvers.conditions import Folded
 from .._solvers.linalg import diagonal
 from .certificate import Verdict
+from .drowning import verdict_on
 from .ending import Ending, Gauge
 from .multistart import Minimum, MultiStart, Settings
 from .status import Status, has_estimate
@@ -16,6 +18,7 @@ _MOST_STEPS = 12
 _SETTLED, _HARMLESS = 1e-14, 1e-7  # predicted decreases for each row
 _MOST_VIOLATION = 1e-9
 _UNSTABLE = 1e9  # what the later rows know of a state, times its spread
+_UNSEEN = 1e-5  # in the log-determinant, for each row
 _FLOOR = 1e-9  # of the variance that the process noise gives a measurement
 
 
@@ -48,9 +51,10 @@ def _restore(
     """
     problem, status = engine.problem, ending.status
     duals = torch.zeros_like(problem.y), torch.zeros_like(problem.y)
+    ratio = torch.zeros_like(cost)
     start = Point(point.x.contiguous(), point.costate.contiguous(), duals)
     for items, part in engine.parts(has_estimate(status)):
-        duals[1][items] = _floor(part, start.select(items))
+        duals[1][items], ratio[items] = _floor(part, start.select(items))
     point = start.select(torch.arange(len(status), device=status.device))
     tried = (status == Status.CONVERGED) | (status == Status.STALLED)
     settled, step = _descend(engine, point, tried)
@@ -66,6 +70,7 @@ def _restore(
     held = Verdict(~settled | (step.violation <= limit), step.violation, limit)
     ending = ending.failing(Status.STALLED, Gauge.DECREASE, steps)
     ending = ending.failing(Status.INFEASIBLE, Gauge.VIOLATION, held)
+    ending = ending.failing(Status.PRECISION, Gauge.RATIO, verdict_on(ratio))
     drawn = (engine.inspect.root.mT @ point.costate.unsqueeze(-1)).square().sum((1, 2, 3))
     seen = (problem.noise_numbers[:, :, 0] * point.duals[0].square()).sum((1, 2))
     return point, torch.where(settled, (drawn + seen) / 2, cost), ending
@@ -89,16 +94,36 @@ def _descend(engine: Engine, point: Point, pending: Tensor) -> tuple[Tensor, Ste
     return settled, step
 
 
-def _floor(engine: Engine, point: Point) -> Tensor:
-    """(B, T, m): for the items whose states follow from the data by an unstable recursion.
+def _floor(engine: Engine, point: Point) -> tuple[Tensor, Tensor]:
+    """The floor (B, T, m) for the variances, and the ratio (B,) that `drowning` judges.
 
-    A moving average that is not invertible is one. What later rows know of a state then grows
-    without bound, and the least noise stops that.
+    An item gets one if its states follow from the data by an unstable recursion, as those of a
+    moving average that is not invertible do. What later rows know of a state then grows without
+    bound, and the least noise stops that.
     """
     quadratic = engine.inspect.linearise(point, "gauss_newton")
-    assert quadratic.conditions is not None
-    jacobian, _, _, spread = quadratic.conditions
-    chain = engine.solver.chain(Folded(quadratic).matrices)
-    known = diagonal(chain.precision).abs() * spread
-    unstable = ~((known <= _UNSTABLE).flatten(1).all(1) & chain.log_determinant.isfinite())
-    return (jacobian.square() * spread.unsqueeze(2)).sum(-1) * (_FLOOR * unstable[:, None, None])
+    conditions = quadratic.conditions
+    assert conditions is not None
+    spread = spread_of(engine.problem, quadratic.jacobian)
+
+    def chain_with(floor: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+        """For each item: the log-determinant, what the later rows know, and the ratio."""
+        own = conditions._replace(variance=conditions.variance + floor)
+        folded = Folded(quadratic._replace(conditions=own))
+        chain = engine.solver.chain(folded.matrices)
+        known = diagonal(chain.precision).abs() * spread
+        ratio = diagonal(folded.matrices.curvature) * diagonal(chain.cov)
+        log_determinant = folded.restored(chain).log_determinant
+        return log_determinant, known.flatten(1).amax(1), ratio.flatten(1).amax(1)
+
+    log_determinant, known, ratio = chain_with(0.0)
+    unstable = ~((known <= _UNSTABLE) & log_determinant.isfinite())
+    floor = (conditions.jacobian.square() * spread.unsqueeze(2)).sum(-1)
+    floor = floor * _FLOOR * unstable[:, None, None]
+    if not unstable.any():
+        return floor, ratio
+    # The floor must not show in the likelihood, as it would beside a true variance that is smaller.
+    (once, _, floored), twice = chain_with(floor), chain_with(2 * floor)[0]
+    helps = unstable & ((twice - once).abs() <= _UNSEEN * engine.problem.lengths[:, 0])
+    ratio = torch.where(log_determinant.isfinite(), ratio, torch.inf)
+    return floor * helps[:, None, None], torch.where(helps, floored, ratio)

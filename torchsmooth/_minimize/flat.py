@@ -8,6 +8,7 @@ from .._engines.exact import spread_of
 from .._engines.point import Point
 from .._solvers.linalg import FLAT, diagonal, semidefinite_root
 from .certificate import Verdict
+from .drowning import MOST_RATIO, ratio_of
 from .ending import Ending, Gauge
 from .status import Status
 
@@ -51,7 +52,10 @@ def with_undetermined(engine: Engine, point: Point, ending: Ending, start: Tenso
 def _open_component(engine: Engine, point: Point) -> Tensor:
     flat = torch.tensor(engine.problem.flat, device=point.x.device)
     cov, log_determinant = engine.marginals(point, "gauss_newton")
+    # Where a sum has cancelled, rounding error passes for information.
+    ratio = ratio_of(engine, point, diagonal(cov), log_determinant.isfinite())
     cov = cov[:, 0][:, flat][:, :, flat]
     is_open = (diagonal(semidefinite_root(cov, _DEPENDENT)) == 0) | (diagonal(cov) > FLAT**0.75)
-    first = flat[is_open.to(torch.uint8).argmax(1)]
-    return torch.where(is_open.any(1) | ~log_determinant.isfinite(), first, -1)
+    is_lost = ~log_determinant.isfinite() | (ratio.amax(1) > MOST_RATIO)
+    first = torch.where(is_open.any(1), is_open.to(torch.uint8).argmax(1), diagonal(cov).argmax(1))
+    return torch.where(is_open.any(1) | is_lost, flat[first], -1)

@@ -10,7 +10,7 @@ from .._engines.engine import Engine
 from .._engines.known_states import GuardedEvaluator, needs_derivative
 from .._engines.point import Items, Point
 from .._engines.rounded import rounded_engine
-from . import flat, negligible
+from . import drowning, flat, negligible
 from .classical import Classical, LinearModel
 from .ending import Ending, Gauge, ending_of, status_of
 from .forecast import add_forecast
@@ -115,6 +115,8 @@ class MultiStart:
         if isinstance(engine.evaluate, GuardedEvaluator):
             lacking = needs_derivative(engine, point.x)
             ending = ending.not_finite(lacking, Gauge.DERIVATIVE, cost * math.nan)
+        if len(cost):
+            ending = drowning.with_drowned(engine, point, ending)
         if self._start is not None and len(cost):
             ending = flat.with_undetermined(engine, point, ending, self._start)
         if engine is not self._whole:

@@ -49,9 +49,9 @@ _EXPLANATIONS = {
         "undefined at the start; mark a missing y with NaN.",
     ),
     Status.PRECISION: (
-        "the dtype cannot hold the problem: rounding the states is as large as the noise",
+        "the dtype cannot hold the problem: rounding is as large as the noise",
         "Move the origin near the data, write a variance that is meant to be nothing as exactly "
-        "0, and use float64 if y is float32.",
+        "0, narrow a prior that the data leave open, and use float64 if y is float32.",
     ),
     Status.RUNNING: ("it is still iterating", ""),
     Status.UNDETERMINED: (

@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 from .linalg import FLAT, diagonal, identity, is_flat, semidefinite_root, times
 from .quadratic import Chain, Minimiser, Quadratic, Solver
 
+REACH = 32  # rows that a condition with a variance of its own moves back at most, or d
 _MILD = 1e-4  # the least V, as a share of what the states' `spread` gives c, that may join W
 _CANCELLED = 2.0**-40  # a sum below this share of its terms is zero but for rounding
 
@@ -137,10 +138,10 @@ class Folded:
     def _move_back(self, c: Tensor, V: Tensor, pending: Tensor) -> list[_Pass]:
         """Until none of these conditions, c (B, T, d) with V (B, T), is `pending` any more."""
         passes: list[_Pass] = []
-        V, pending, size = V.unsqueeze(-1), pending.unsqueeze(-1), c.shape[2]
+        V, pending, patience = V.unsqueeze(-1), pending.unsqueeze(-1), max(c.shape[2], REACH)
         while True:
-            # Noise that has not reached a condition within d rows is unlikely ever to.
-            settles = V != 0 if len(passes) > size else self._is_mild(c.unsqueeze(2), V)
+            # Noise that has not reached a condition by now is unlikely ever to.
+            settles = V != 0 if len(passes) > patience else self._is_mild(c.unsqueeze(2), V)
             is_empty = (c == 0).all(-1, keepdim=True)
             weight = self._settle(c.unsqueeze(2), V, pending & settles)
             taken = pending & ~settles & ~is_empty

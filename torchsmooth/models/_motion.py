@@ -32,6 +32,11 @@ class _Timed(nn.Module):
         # A subclass with a `forward` of its own may have another use for them.
         return not callable(self.dt) and type(self).forward.__module__ == __name__
 
+    def extra_repr(self) -> str:
+        return (
+            "" if isinstance(self.dt, nn.Module) else f"dt={getattr(self.dt, '__name__', self.dt)}"
+        )
+
     def _step(self, u: Tensor | None) -> Any:
         if not callable(self.dt):
             return self.dt
