@@ -7,6 +7,7 @@ import torch
 
 from .._engines.route import choose_route
 from .._inputs.arrays import Data
+from .._inputs.labels import row_labels
 from .._inputs.prior import PriorArgument
 from .._minimize.history import Record
 from .._minimize.methods import method_for
@@ -83,7 +84,7 @@ def smooth_with(
     """`smooth`, with its options checked already."""
     solution = find_solution(options, model, y, inputs, lengths, init, prior)
     report_failures(solution, options.on_failure)
-    return Result(solution)
+    return Result(solution, labels=row_labels(y))
 
 
 def find_solution(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data
+from .._inputs.labels import check_order
 from .._inputs.prior import PriorArgument
 from .._inputs.read import Call, read_call
 from .._model.model import StateSpaceModel, parts_of
@@ -43,6 +44,7 @@ def enter(
         if y.is_floating_point() and y.element_size() < 4 and is_autocast(device):
             y = y.float()
     else:
+        check_order(y, inputs, init)
         tensors = itertools.chain(model.parameters(), [model.prior_mean])
         device = next(tensors).device
     with full_precision(device, torch.is_grad_enabled()):

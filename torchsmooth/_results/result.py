@@ -9,8 +9,9 @@ from torch import Tensor
 from .._cost.term import Curvature
 from .._inputs.arrays import Data
 from .._inputs.checks import check_choice
+from .._inputs.labels import Labels
 from .._minimize.status import Status
-from . import plots, report
+from . import frame, plots, report
 from .posterior import Posterior
 from .solution import Solution
 
@@ -34,7 +35,10 @@ class Result:
     and the model stays behind.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    _labels: Labels | None = None  # of the rows of y; older pickles have none
+
+    def __init__(self, solution: Solution, *, labels: Labels | None = None) -> None:
+        self._labels = labels
         self._solution, groups, x = solution, solution.groups, solution.x
         mean = solution.join([group.point.x for group in groups], lambda: x)
         cost = solution.join([group.cost for group in groups], lambda: x.new_zeros(len(x)))
@@ -125,6 +129,15 @@ class Result:
             measurements,
             outputs,
         )
+
+    def to_frame(self, *, names: Sequence[str] | None = None) -> Any:
+        """A pandas frame with the columns `mean_0`, `mean_1`, ..., `std_0`, `std_1`, ...
+
+        Its index is that of `y`, or else the row's number, after a level for each batch axis.
+        Padded rows are left out, and a trajectory without an estimate has NaN. `names` are `d`
+        labels that stand in the columns in place of the numbers.
+        """
+        return frame.to_frame(self._solution, self.mean, lambda: self.std, self._labels, names)
 
     def plot_convergence(self, *, item: int | tuple[int, ...] | None = None, ax: Any = None) -> Any:
         """Draw cost, predicted decrease, step size and damping by iteration; return the axes.
