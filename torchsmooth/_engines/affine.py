@@ -37,14 +37,17 @@ class _Source(enum.Flag):
     INPUTS = enum.auto()
 
 
-def is_affine(function: CapturedFunction) -> bool:
-    """Whether it is certain that its Jacobian in the state is the same for all arguments."""
+def is_affine(function: CapturedFunction, by_row: bool = False) -> bool:
+    """Whether it is certain that its Jacobian in the state is the same for all arguments.
+
+    With `by_row` that Jacobian may depend on the inputs.
+    """
     if function.custom_backward or function.computation.opaque:
         return False
     if any(x.layout != torch.strided for x in function.captured):
         return False
     x, *inputs = (torch.stack([row.detach()] * 2) for row in function.example)
-    watcher = _Watcher(x, inputs)
+    watcher = _Watcher(x, [] if by_row else inputs)
     try:
         with torch.no_grad(), torch_internals.dispatch_mode(watcher.handle):
             function(x, *inputs)

@@ -43,7 +43,7 @@ class Tier(NamedTuple):
         """The engine for these items. Gradients flow from its problem to that of `whole`."""
         if not self.exact:
             return self.ordinary_engine(whole)
-        problem = in_dual_form(_in_float64(whole.problem.select(self.items)))
+        problem = in_dual_form(in_float64(whole.problem.select(self.items)))
         return ExactEngine(problem, Evaluator(problem.terms), whole.solver)
 
     def ordinary_engine(self, whole: Engine) -> Engine:
@@ -58,7 +58,7 @@ class Tier(NamedTuple):
             return TensorEngine(problem, whole.evaluate, solver)
         if _is_opaque(whole):  # code that torch cannot see into accepts only its own dtype
             return TensorEngine(problem, whole.evaluate, Widened(solver))
-        problem = _in_float64(problem)
+        problem = in_float64(problem)
         evaluate = (GuardedEvaluator if self.guarded else Evaluator)(problem.terms)
         return TensorEngine(problem, evaluate, solver)
 
@@ -67,7 +67,8 @@ class Tier(NamedTuple):
         return self.items if within is None else self.items[within.to(self.items.device)]
 
 
-def _in_float64(problem: Problem) -> Problem:
+def in_float64(problem: Problem) -> Problem:
+    """The same problem; on the CPU if its device has no float64."""
     wide = problem.map(to_float64)
     if wide.y.device == problem.y.device:
         return wide
@@ -143,9 +144,10 @@ def merge(tiers: Sequence[Tier], parts: Sequence[Tensor], like: Tensor) -> Tenso
 
 
 def filter_in_tiers(engine: Engine) -> tuple[Tensor, Tensor]:
-    """`Engine.filter`, run again for the items that need more care."""
-    mean, cov = engine.filter()
-    for tier in _inexact_tiers(engine, mean.nan_to_num(0.0)):
+    """`Engine.filter`, run again for the items that need more care; `to_float64`."""
+    first = engine.filter()
+    mean, cov = map(to_float64, first)
+    for tier in _inexact_tiers(engine, first[0].nan_to_num(0.0)):
         if tier.careful:
             own = tier.engine(engine)
             found = own.filter()
@@ -154,7 +156,7 @@ def filter_in_tiers(engine: Engine) -> tuple[Tensor, Tensor]:
                 usable = ~needs_derivative(own, found[0])
             for whole, part in zip((mean, cov), found, strict=True):
                 items = tier.positions(usable.nonzero()[:, 0])
-                whole[items] = part[usable].to(whole.dtype).to(whole.device)
+                whole[items.to(whole.device)] = to_float64(part[usable])
     return mean, cov
 
 

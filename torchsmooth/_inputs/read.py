@@ -37,6 +37,8 @@ class Call(NamedTuple):
     init: Tensor | None  # (B, T, d)
     batch_shape: tuple[int, ...]  # the user's batch axes, which B flattens
     dtype: torch.dtype  # that of the answers; the problem's may have more digits
+    inputs: Tensor | None  # (B or 1, T, p), with the NaN that the problem's have had replaced
+    observation_noise: object  # that of `ModelFunctions`, for the entries where y is missing
 
 
 def read_call(
@@ -68,7 +70,7 @@ def read_call(
         flat = linalg.is_flat(linalg.diagonal(problem.prior_root)[0, 0])
         problem = problem.replace(flat=tuple(flat.nonzero()[:, 0].tolist()))
     start = None if init is None else read_trajectory("init", init, batch, problem.space.size)
-    return Call(problem, start, batch.shape, dtype)
+    return Call(problem, start, batch.shape, dtype, batch.inputs, functions.observation_noise)
 
 
 def read_simulation(
