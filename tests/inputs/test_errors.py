@@ -110,7 +110,7 @@ CALLS = {
     ),
     r"process_noise: expected finite": lambda: walk(process_noise=math.inf),
     r"process_noise: expected a Gaussian.*StudentT": lambda: walk(process_noise=ts.StudentT(1, 4)),
-    r"observation_noise: expected a positive definite": lambda: walk(observation_noise=0),
+    r"observation_noise: expected no negative variance": lambda: walk(observation_noise=-1),
     r"observation_noise: expected a number, 2 var": lambda: ts.smooth(
         curved(observation_noise=[1] * 3), Y
     ),

@@ -103,7 +103,8 @@ def test_every_call_that_worked_still_works(release):
             kept = [parameter for parameter in now[name] if parameter[0] in old]
             assert sorted(kept, key=keyword_name) == sorted(parameters, key=keyword_name), name
             for added, kind, default in now[name]:
-                assert added in old or (kind == "KEYWORD_ONLY" and default is not None), name
+                optional = kind == "VAR_KEYWORD" or (kind == "KEYWORD_ONLY" and default is not None)
+                assert added in old or optional, name
 
 
 def keyword_name(parameter):

@@ -77,7 +77,7 @@ def test_the_returned_types_are_exported():
         ts.History: result.history,
         ts.Record: ts.smooth(walk(), WALK_Y).history[0],
         ts.Filtered: ts.kalman_filter(walk(), WALK_Y),
-        ts.FitReport: ts.fit(learned, WALK_Y, steps=0),
+        ts.FitReport: ts.fit(learned, WALK_Y),
     }
     assert all(isinstance(x, kind) and kind.__name__ in ts.__all__ for kind, x in returned.items())
 

@@ -22,22 +22,27 @@ SUSPECT = MOST_RATIO / 100  # by the noises alone, which leave the observation's
 def with_drowned(engine: Engine, point: Point, ending: Ending) -> Ending:
     """The ending, with `PRECISION` for the converged items whose posterior has lost its digits."""
     problem = engine.problem
-    if problem.shape[2] == 1 or not widest_prior(problem) * largest_weight(problem) > SUSPECT:
+    if problem.shape[2] == 1 or not widest_prior(problem) * _information(engine) > SUSPECT:
         return ending
     variances = diagonal(engine.marginals(point, "gauss_newton")[0])
     ratio = ratio_of(engine, point, variances, ending.status == Status.CONVERGED)
-    return ending.failing(Status.PRECISION, Gauge.RATIO, verdict_on(ratio.flatten(1).amax(1)))
+    return ending.failing(Status.PRECISION, Gauge.RATIO, verdict_on(ratio.amax(1)))
 
 
 def ratio_of(engine: Engine, point: Point, variances: Tensor, mask: Tensor) -> Tensor:
-    """(B, d): each component's largest variance (B, T, d) times its curvature; 0 if not masked."""
+    """(B, d): the sum over the rows of variance (B, T, d) times curvature; 0 if not masked."""
     ratio = torch.zeros_like(variances[:, 0])
-    weight = largest_weight(engine.problem) or 1.0
+    weight = _information(engine) or 1.0
     for items, part in engine.parts(mask & ~(variances.flatten(1).amax(1) * weight <= SUSPECT)):
         seen = part.inspect.ask("gauss_newton", part.problem.terms.measurements, x=point.x[items])
         product = diagonal(seen["curvature"]) * variances[items]
-        ratio[items] = torch.where(part.problem.live.unsqueeze(-1), product, 0).amax(1)
+        ratio[items] = torch.where(part.problem.live.unsqueeze(-1), product, 0).sum(1)
     return ratio
+
+
+def _information(engine: Engine) -> float:
+    """The most that a series can know of what it measures."""
+    return largest_weight(engine.problem) * engine.problem.shape[1]
 
 
 def verdict_on(ratio: Tensor) -> Verdict:

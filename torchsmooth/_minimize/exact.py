@@ -7,7 +7,7 @@ from .._engines.engine import Engine
 from .._engines.exact import spread_of
 from .._engines.point import Point, Step
 from .._solvers.conditions import Folded
-from .._solvers.linalg import diagonal
+from .._solvers.linalg import diagonal, times
 from .certificate import Verdict
 from .drowning import verdict_on
 from .ending import Ending, Gauge
@@ -34,16 +34,18 @@ class ExactSolve(MultiStart):
 
     def finish(self) -> Minimum:
         soft = super().finish()
-        point, cost, ending = _restore(self._exact, soft.point, soft.cost, soft.ending)
+        point, cost, ending = _restore(self._exact, soft.point, soft.ending)
         ending = ending.not_finite(
             ~cost.to(self._dtype).isfinite(), Gauge.COST, cost.to(self._dtype).to(cost)
         )
         return Minimum(point, cost, ending, soft.iterations, None, None)
 
+    def _with_drowned(self, point: Point, ending: Ending) -> Ending:
+        """The softened problem's posterior is never used."""
+        return ending
 
-def _restore(
-    engine: Engine, point: Point, cost: Tensor, ending: Ending
-) -> tuple[Point, Tensor, Ending]:
+
+def _restore(engine: Engine, point: Point, ending: Ending) -> tuple[Point, Tensor, Ending]:
     """The point with its duals, the cost (B,) and the ending.
 
     Only a point at which Newton's steps die out, with a definite Hessian, counts as converged. A
@@ -51,7 +53,7 @@ def _restore(
     """
     problem, status = engine.problem, ending.status
     duals = torch.zeros_like(problem.y), torch.zeros_like(problem.y)
-    ratio = torch.zeros_like(cost)
+    ratio = torch.zeros_like(point.x[:, 0, 0])
     start = Point(point.x.contiguous(), point.costate.contiguous(), duals)
     for items, part in engine.parts(has_estimate(status)):
         duals[1][items], ratio[items] = _floor(part, start.select(items))
@@ -73,7 +75,20 @@ def _restore(
     ending = ending.failing(Status.PRECISION, Gauge.RATIO, verdict_on(ratio))
     drawn = (engine.inspect.root.mT @ point.costate.unsqueeze(-1)).square().sum((1, 2, 3))
     seen = (problem.noise_numbers[:, :, 0] * point.duals[0].square()).sum((1, 2))
-    return point, torch.where(settled, (drawn + seen) / 2, cost), ending
+    cost = (drawn + seen) / 2  # the multipliers have digits that the residuals lack
+    for items, part in engine.parts(~settled):
+        cost[items] = _cost_of_residuals(part, point.select(items))
+    return point, cost, ending
+
+
+def _cost_of_residuals(engine: Engine, point: Point) -> Tensor:
+    """(B,), without the constraints, at a point whose multipliers are zero."""
+    problem, inspect = engine.problem, engine.inspect
+    total = inspect.ask("cost", problem.terms, x=point.x, dual=point.duals[0])
+    whitened = times(inspect.whitening, total["residual"]) * (diagonal(inspect.root) != 0)
+    variance = problem.noise_numbers[:, :, 0]
+    seen = torch.where(variance > 0, total["misfit"].square() / variance, 0)
+    return (whitened.square().sum((1, 2)) + seen.sum((1, 2))) / 2
 
 
 def _descend(engine: Engine, point: Point, pending: Tensor) -> tuple[Tensor, Step]:
@@ -114,7 +129,7 @@ def _floor(engine: Engine, point: Point) -> tuple[Tensor, Tensor]:
         known = diagonal(chain.precision).abs() * spread
         ratio = diagonal(folded.matrices.curvature) * diagonal(chain.cov)
         log_determinant = folded.restored(chain).log_determinant
-        return log_determinant, known.flatten(1).amax(1), ratio.flatten(1).amax(1)
+        return log_determinant, known.flatten(1).amax(1), ratio.sum(1).amax(1)
 
     log_determinant, known, ratio = chain_with(0.0)
     unstable = ~((known <= _UNSTABLE) & log_determinant.isfinite())

@@ -115,8 +115,7 @@ class MultiStart:
         if isinstance(engine.evaluate, GuardedEvaluator):
             lacking = needs_derivative(engine, point.x)
             ending = ending.not_finite(lacking, Gauge.DERIVATIVE, cost * math.nan)
-        if len(cost):
-            ending = drowning.with_drowned(engine, point, ending)
+        ending = self._with_drowned(point, ending) if len(cost) else ending
         if self._start is not None and len(cost):
             ending = flat.with_undetermined(engine, point, ending, self._start)
         if engine is not self._whole:
@@ -127,6 +126,9 @@ class MultiStart:
         if len(cost) and not self._settings.method.direction.finds_map:
             linear_model = cast("Classical", self._runner.loop.direction).linear_model
         return Minimum(point, cost, ending, iterations.contiguous(), linear_model, settings)
+
+    def _with_drowned(self, point: Point, ending: Ending) -> Ending:
+        return drowning.with_drowned(self._shortened, point, ending)
 
     def _while_running(self, status: Tensor) -> Tensor:
         """An item runs for as long as any of its starts does."""

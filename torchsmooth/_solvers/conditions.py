@@ -23,7 +23,7 @@ from .quadratic import Chain, Minimiser, Quadratic, Solver
 
 REACH = 32  # rows that a condition with a variance of its own moves back at most, or d
 _MILD = 1e-4  # the least V, as a share of what the states' `spread` gives c, that may join W
-_CANCELLED = 2.0**-40  # a sum below this share of its terms is zero but for rounding
+CANCELLED = 2.0**-40  # a sum below this share of its terms is zero but for rounding
 
 
 class _Pass(NamedTuple):
@@ -214,7 +214,7 @@ def _with_gradient(value: Tensor, formula: Tensor) -> Tensor:
 def _cleaned(total: Tensor, terms: Tensor) -> Tensor:
     """Exact zeros decide where a condition goes, so rounding error must not pass for a number."""
     values = total.detach()
-    return total - torch.where(values.abs() <= _CANCELLED * terms.detach(), values, 0)
+    return total - torch.where(values.abs() <= CANCELLED * terms.detach(), values, 0)
 
 
 def _product(c: Tensor, matrix: Tensor) -> Tensor:
@@ -230,7 +230,7 @@ def _minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
 def _triangular(root: Tensor) -> Tensor:
     """The lower-triangular root (..., d, d) of the same covariance as `root` (..., d, n)."""
     size = root.shape[-2]
-    least = _CANCELLED * torch.linalg.vector_norm(root, dim=-1, keepdim=True)
+    least = CANCELLED * torch.linalg.vector_norm(root, dim=-1, keepdim=True)
     lower, rest = root.new_zeros(*root.shape[:-1], size), root.clone()
     for j in range(size):
         length = torch.linalg.vector_norm(rest[..., j, :], dim=-1, keepdim=True)

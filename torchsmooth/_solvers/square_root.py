@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .conditions import _CANCELLED as CANCELLED
+from .conditions import CANCELLED
 
 
 class Update(NamedTuple):
