@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._engines.linear_likelihood import linear_log_likelihood
 from ..._inputs.arrays import Data, as_tensor
 from ..._inputs.prior import PriorArgument
 from ..._minimize.status import Status, has_estimate
@@ -20,12 +21,14 @@ from ..._runtime.torch_internals import outside_dynamo
 from ..._solvers.widened import has_float64
 from ..options import Options
 from ..smooth import find_solution
+from ..surroundings import enter
 from .parameters import Parameters
 
 # The posterior's standard deviation over that of Gauss-Newton's curvature, which has no poles.
 _AT_A_POLE, _CLEAR = 5.0, 2.0
 _LOWER = 1e-3  # by which another minimum's cost must be, to count as one
 _REVIEWS = 4
+_WORTH_A_KERNEL = 50  # rows; a fit takes some thirty likelihoods
 
 
 class Task(NamedTuple):
@@ -86,7 +89,14 @@ class Objective:
         self._reviews = _REVIEWS
         self.is_trusted = bool((solution.status == Status.CONVERGED).any())
         self.included = self._usable(solution)
-        if not self.included.any() or (first := self._score(solution, math.inf)) is None:
+        options, rows = task.options, solution.x.shape[:2].numel()
+        is_plain = options.solver == "auto" and not options.callback and not solution.status.any()
+        self._is_quick = is_plain and options.compile in (True, "auto") and rows >= _WORTH_A_KERNEL
+        first = self._quick(solution._replace(groups=[])) if self._is_quick else None
+        self._is_quick = first is not None
+        if self.included.any():
+            first = first or self._score(solution, math.inf)
+        if first is None:
             lines = ["fit cannot start from these parameters."]
             lines += describe_failures(solution.status, solution.evidence) or [f"{self.refusal}"]
             raise SmoothingError("\n  ".join(lines))
@@ -95,6 +105,9 @@ class Objective:
     def __call__(self, position: Tensor, near: Trial, init: Tensor | None = None) -> Trial | None:
         """The trial at a position, whose solve starts from that of `near`; None if refused."""
         self.parameters.install(position)
+        with contextlib.suppress(ValueError):  # a solve will refuse it too
+            if self._is_quick and (found := self._quick(near.solution)):
+                return found
         for start in (self._mean(near) if init is None else init, "auto"):
             try:
                 solution = self._solve(start)
@@ -120,6 +133,8 @@ class Objective:
 
     def review(self, best: Trial, is_stuck: bool) -> Trial | None:
         """When the search has ended, or `is_stuck`: the trial after any change that is due."""
+        if self._is_quick:
+            return self._confirmed(best)
         self._reviews -= 1
         if self._reviews < 0:
             return None
@@ -130,6 +145,17 @@ class Objective:
             return self._changed(best, included=self.included & ~self._failed)
         self._dropped = torch.zeros_like(self._dropped)
         return self.follow(best) or self._from_a_cold_start(best) or self._exact_again(best)
+
+    def _confirmed(self, best: Trial) -> Trial | None:
+        """If a solve does not give the quick likelihood, the trial without it from now on."""
+        self.parameters.install(best.position)
+        with torch.no_grad():
+            result = Result(self._solve("auto"))
+            gap = abs(result.log_likelihood.double().sum().item() + best.loss)
+        if result.converged.all() and gap <= 1e-6 + 100 * best.noise:
+            return None
+        self._is_quick = False
+        return self(best.position, best) or self(self.first.position, self.first)
 
     def _from_a_cold_start(self, best: Trial) -> Trial | None:
         """Warm starts follow one minimum, and another may have become the lower one."""
@@ -175,12 +201,32 @@ class Objective:
     def _mean(self, trial: Trial) -> Tensor:
         return trial.solution.x.reshape(*self.included.shape, *trial.solution.x.shape[1:])
 
+    def _y(self) -> Data:
+        y = self.task.y
+        return y if self._device is None else as_tensor("y", y).to(self._device, torch.float64)
+
     @outside_dynamo
     def _solve(self, init: Data | str) -> Solution:
-        options, model, y, inputs, lengths, prior = self.task
-        if self._device is not None:
-            y = as_tensor("y", y).to(self._device, torch.float64)
-        return find_solution(options, model, y, inputs, lengths, init, prior)
+        options, model, _, inputs, lengths, prior = self.task
+        return find_solution(options, model, self._y(), inputs, lengths, init, prior)
+
+    @outside_dynamo
+    def _quick(self, earlier: Solution) -> Trial | None:
+        """Without a solve, if the model is small and linear. It keeps the `earlier` solution."""
+        _, model, _, inputs, lengths, prior = self.task
+        with enter(model, self._y(), inputs, lengths, prior=prior) as call:
+            found = linear_log_likelihood(call.problem)
+        if found is None or not found[0].requires_grad:
+            return None
+        total, each = found
+        gradient, position = self.parameters.gradient(-total), self.parameters.position()
+        noise = self._eps(earlier) * (each.abs().sum().item() + earlier.x.shape[:2].numel())
+        self.refusal, cost = None, each.new_zeros(earlier.status.shape)
+        trial = Trial(position, -total.item(), gradient, noise, earlier, cost, 0.0)
+        return trial if gradient.isfinite().all() else None
+
+    def _eps(self, solution: Solution) -> float:
+        return max(torch.finfo(solution.dtype).eps * 16, self.parameters.eps)
 
     def _score(self, solution: Solution, to_beat: float) -> Trial | None:
         result = Result(solution)
@@ -196,8 +242,7 @@ class Objective:
             self.refusal = "the likelihood or its gradient is not finite"
             return None
         cost, inflation = result.cost.detach(), 0.0
-        eps = max(torch.finfo(solution.dtype).eps * 16, self.parameters.eps)
-        noise = eps * (each.detach().abs().sum() + cost.abs().sum()).item()
+        noise = self._eps(solution) * (each.detach().abs().sum() + cost.abs().sum()).item()
         if self.curvature == "exact" and not self._is_linear and loss < to_beat - 0.01:
             with torch.no_grad(), contextlib.suppress(ValueError):  # it may not fit in memory
                 ratio = result.std / result.posterior("gauss-newton").std

@@ -66,7 +66,7 @@ class Search:
 
     def judge(self) -> None:
         """Set `gain` after the last step that was allowed. It is certified only if it is small."""
-        if self._age >= self._patience and not (self._pairs or self._is_dense):
+        if self._age >= self._patience and not self._pairs:
             self._measure()
         if self._is_dense and self._gained > _SAME_PLACE:
             self._measure()
@@ -80,6 +80,9 @@ class Search:
             self._direction()
             for trial in self._escapes():
                 self.gain = max(self.gain, self.best.loss - trial.loss)
+            if changed := self.objective.review(self.best, is_stuck=False):
+                self._restart(changed)
+                self.judge()
 
     def _measure(self) -> None:
         scales = self.curvature.scales if hasattr(self, "curvature") else None
