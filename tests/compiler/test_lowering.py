@@ -73,6 +73,8 @@ CASES = {
     **{f"norm {n}": lambda x, n=n: torch.linalg.vector_norm(x, n) for n in (1, 2, 3)},
     "exponent": lambda x: 2.0**x,
     "lgamma": lambda x: x * x.detach().lgamma(),
+    "digamma": lambda x: (x + 0.05).digamma(),
+    "polygamma": lambda x: (x + 0.05).polygamma(2),
     "rsub": lambda x: (1 - x) * torch.add(x, other(x), alpha=3),
     "floor divide": lambda x: x * (x.detach() // 0.3 + x.detach().div(0.3, rounding_mode="trunc")),
     "decimals": lambda x: x * x.round(decimals=1),

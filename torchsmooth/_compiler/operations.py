@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from . import algebra, stencils
+from . import algebra, gammas, stencils
 from .expression import LIBRARY_CALLS, Array, apply, array, is_nan, maximum, where
 
 # These only copy entries or fill with zeros, so they run as they are on the entries' numbers.
@@ -202,6 +202,8 @@ ARITHMETIC: dict[str, Callable[..., Array]] = {
     "exp2": lambda a: apply("pow", 2.0, a),
     "log2": lambda a: apply("log", a) / math.log(2),
     "log10": lambda a: apply("log", a) / math.log(10),
+    "digamma": functools.partial(gammas.polygamma, 0),
+    "polygamma": gammas.polygamma,
     "sigmoid": _sigmoid,
     "log_sigmoid_forward": _log_sigmoid,
     "round": _round,
