@@ -163,8 +163,9 @@ CALLS = {
     r"observation_noise: expected.*Distribution, got Tensor": lambda: ts.smooth(
         walk(observation_noise=ts.Likelihood(same)), [1]
     ),
-    r"observation_noise: expected an elementwise": lambda: ts.smooth(
-        curved(observation_noise=ts.Likelihood(lambda z: MultivariateNormal(z, torch.eye(2)))), Y
+    r"y: expected each row to be observed whole or not at all.*row 0": lambda: ts.smooth(
+        curved(observation_noise=ts.Likelihood(lambda z: MultivariateNormal(z, torch.eye(2)))),
+        [[1.0, NAN]],
     ),
     r"observation_angles: expected none with a Likelihood": lambda: ts.smooth(
         walk(observation_noise=COUNTS, observation_angles=[0]), [1]

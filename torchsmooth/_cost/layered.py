@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._capture.probes import irregular
 from .._layerwise.network import Expansion
+from .joint import JointObservation, never_negative
 from .links import Transition
 from .observation import Observation
 from .term import Share, Term
@@ -125,10 +126,39 @@ class LayeredObservation(Layered):
         }
 
 
+class LayeredJointObservation(LayeredObservation):
+    """The penalty's Hessian is a full matrix, so it needs the Jacobian as one too."""
+
+    term: JointObservation
+
+    def newton(self, expand: Expand, x: Tensor, *rows: Tensor) -> Share:
+        r = expand(x, rows, 2)
+        at = r.value, *rows[1:]
+        gradient, curvature = self.term.through(r.jacobian(), *at)
+        return {
+            "gradient": gradient,
+            "curvature": curvature + r.curvature(self.penalty.slope(*at)),
+            "rounding": self.term.rounding(*at),
+        }
+
+    def missed(
+        self, expand: Expand, x: Tensor, origin: Tensor, change: Tensor, *rows: Tensor
+    ) -> Share:
+        r = expand(origin, rows, 1)
+        error = expand(x, rows, 0).value - r.value - r.slope.push(change)
+        return {"gradient": r.slope.pull(self.term.bend(error, r.value, *rows[1:])[1])}
+
+    def _first_order(self, r: Expansion, rows: Sequence[Tensor]) -> Share:
+        gradient, curvature = self.term.through(r.jacobian(), r.value, *rows[1:])
+        return {"gradient": gradient, "curvature": never_negative(curvature)}
+
+
 def layered(term: Term) -> Layered | None:
     """None for a term that has no function to differentiate."""
     if isinstance(term, Transition):
         return LayeredTransition(term)
+    if isinstance(term, JointObservation):
+        return LayeredJointObservation(term)
     return LayeredObservation(term) if isinstance(term, Observation) else None
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._capture.function import CapturedFunction
 from .._solvers.linalg import FLAT, diagonal, semidefinite_root
 from .gaussian import CorrelatedGaussian, Gaussian
 from .manifold import Manifold
@@ -53,6 +54,9 @@ class Problem:
     # The observations' covariance, if it is singular anywhere. The numbers are then a stand-in.
     singular_noise: Tensor | None = None
     flat: tuple[int, ...] = ()  # the components whose prior variance is `FLAT`
+    # For rows that are not observed, where `noise_numbers` and `inputs` may hold placeholders:
+    noise_function: CapturedFunction | None = None  # the covariance or scale, of a row of inputs
+    input_holes: Tensor | None = None  # (B or 1, T, p): where the inputs were NaN, if any is filled
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -129,6 +133,11 @@ class Problem:
             return self.singular_noise
         numbers = self.noise_numbers
         return numbers if isinstance(self.penalty, CorrelatedGaussian) else numbers[:, :, 0] ** -2
+
+    def given_inputs(self) -> Tensor:
+        """`inputs` with all the NaN that the user's had."""
+        holes = self.input_holes
+        return self.inputs if holes is None else self.inputs.masked_fill(holes, torch.nan)
 
     def exact_items(self) -> Tensor:
         """(B,): those with a measurement in a row whose covariance is singular."""

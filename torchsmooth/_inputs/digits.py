@@ -38,6 +38,14 @@ def needs_float64(
         )
 
 
+def rounds_inputs(batch: Batch) -> bool:
+    """Whether float32 loses much of some input, for a function that cannot be tried this early."""
+    if batch.y.dtype != torch.float32 or not batch.y.numel() or batch.y.device.type == "mps":
+        return False
+    rows = _rows_that_round(batch)
+    return rows is not None and bool(((rows - rows.float()).abs() > _HARMLESS).any())
+
+
 def _rows_that_round(batch: Batch) -> Tensor | None:
     """Some rows (B or 1, n, p) of the inputs as they were given, if float32 cannot hold them."""
     given, lengths = batch.given_inputs, batch.lengths

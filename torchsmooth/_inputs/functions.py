@@ -1,7 +1,8 @@
 """Capture the model's functions for one call, each with the arguments that it takes."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from .._capture.function import CapturedFunction
 from .._capture.ready import unless_unchanged
 from .._runtime.warning import warn
 from .arrays import as_tensor
-from .parts import ModelParts, ObservationNoise
+from .parts import CapturedNoise, ModelParts, ObservationNoise
 from .signatures import required_arguments, unfed_argument, with_optional_inputs
 
 
@@ -31,7 +32,7 @@ class ModelFunctions(NamedTuple):
     dynamics: CapturedFunction
     observation: CapturedFunction
     process_noise: CovarianceSource
-    observation_noise: CovarianceSource | ObservationNoise
+    observation_noise: CovarianceSource | CapturedNoise
     prior_cov: CovarianceSource | None  # None if it is stationary
 
     @property
@@ -41,14 +42,31 @@ class ModelFunctions(NamedTuple):
     @property
     def of_inputs(self) -> list[CapturedFunction]:
         """The noises that depend on the row of `inputs`."""
-        noises = self.process_noise, self.observation_noise
+        noises = self.process_noise, self.noise_function
         return [x for x in noises if isinstance(x, CapturedFunction)]
+
+    @property
+    def noise_function(self) -> CapturedFunction | None:
+        """The observations' covariance or scale, if it depends on the row of `inputs`."""
+        noise = self.observation_noise
+        if isinstance(noise, CapturedNoise):
+            return noise.of_inputs
+        return noise if isinstance(noise, CapturedFunction) else None
+
+    @property
+    def has_law_of_inputs(self) -> bool:
+        """Whether the observation noise takes the inputs in some other way than that."""
+        noise = self.observation_noise
+        return isinstance(noise, CapturedNoise) and noise.takes_inputs and not noise.of_inputs
 
 
 def capture_functions(
-    parts: ModelParts, state: Tensor, probe: Tensor, row: Tensor | None
+    parts: ModelParts, state: Tensor, probe: Tensor, row: Tensor | None, columns: int | None
 ) -> ModelFunctions:
-    """Run each part once: at `probe` (d,) or else at `state`, and on a `row` (p,) of any inputs."""
+    """Run each part once: at `probe` (d,) or else at `state`, and on a `row` (p,) of any inputs.
+
+    `columns` is the number that y has; None in a simulation.
+    """
     dynamics = _capture(parts, "dynamics", row, state, probe=probe)
     observation = _capture(parts, "observation", row, state, probe=probe)
     check_output(dynamics, len(state), "the size of prior_mean")
@@ -58,7 +76,7 @@ def capture_functions(
         dynamics,
         observation,
         _covariance(parts, "process_noise", row),
-        noise
+        noise.bind(observation.output.reshape(-1), row, columns)
         if isinstance(noise, ObservationNoise)
         else _covariance(parts, "observation_noise", row),
         None if isinstance(parts.prior_cov, str) else _covariance(parts, "prior_cov", None),
@@ -69,7 +87,8 @@ def capture_functions(
 
 
 def _warn_of_unused_inputs(parts: ModelParts, functions: ModelFunctions) -> None:
-    if not functions.of_inputs and all(len(f.example) == 1 for f in functions.of_state):
+    by_noises = functions.of_inputs or functions.has_law_of_inputs
+    if not by_noises and all(len(f.example) == 1 for f in functions.of_state):
         warn(
             "inputs: no function of the model takes them, so they have no effect. A function gets "
             "their row if it requires a second argument, or has one called `u` or `inputs` that "
@@ -80,7 +99,11 @@ def _warn_of_unused_inputs(parts: ModelParts, functions: ModelFunctions) -> None
     places = {"dynamics": 1, "observation": 1, "process_noise": 0, "observation_noise": 0}
     for name, position in places.items():
         part = getattr(parts, name)
-        if callable(part) and (unfed := unfed_argument(part, position)) is not None:
+        if isinstance(captured := getattr(functions, name), CapturedNoise):
+            unfed = captured.unfed
+        else:
+            unfed = unfed_argument(part, position) if callable(part) else None
+        if unfed is not None:
             warn(
                 f"inputs: {name} does not get them, since its `{unfed.name}` defaults to "
                 f"{unfed.default!r}. Remove that default, or make it None.",
@@ -97,21 +120,25 @@ def check_output(function: CapturedFunction, size: int, reason: str) -> None:
         )
 
 
-def _capture(
-    parts: ModelParts, name: str, row: Tensor | None, *state: Tensor, probe: Tensor | None = None
-) -> CapturedFunction:
-    function = getattr(parts, name)
-    arguments = [*state, row]
-    if required_arguments(name, function, len(arguments)) == len(arguments):
+def with_arguments(
+    name: str, function: Any, row: Tensor | None, *leading: Tensor
+) -> tuple[Callable[..., Any], list[Tensor]]:
+    """What to call for the model's part `name`, with its arguments: `leading`, and any `row`."""
+    if required_arguments(name, function, len(leading) + 1) > len(leading):
         if row is None:
             raise ValueError(
                 f"inputs: expected shape (..., T, p), since {name} requires a row of them, got None"
             )
-    elif row is not None and (willing := with_optional_inputs(function, len(state))) is not None:
-        function = willing
-    else:
-        arguments.pop()
-    example = [x for x in arguments if x is not None]
+        return function, [*leading, row]
+    if row is not None and (willing := with_optional_inputs(function, len(leading))) is not None:
+        return willing, [*leading, row]
+    return function, list(leading)
+
+
+def _capture(
+    parts: ModelParts, name: str, row: Tensor | None, *state: Tensor, probe: Tensor | None = None
+) -> CapturedFunction:
+    function, example = with_arguments(name, getattr(parts, name), row, *state)
     capture = functools.partial(CapturedFunction, name, function, *example, probe=probe)
     if probe is None or len(example) > 1:  # a row of inputs is new on every call
         return capture()

@@ -50,7 +50,7 @@ def evaluate_covariance(name: str, source: CovarianceSource, size: int, batch: B
         return found._replace(values=_stored(name, spread(name, value[None, None], size)))
     assert batch.inputs is not None
     needed = batch.observed() if name == _OBSERVED else batch.moving().expand(-1, -1, size)
-    values, overflowed = _by_row(source, batch.inputs, needed)
+    values, overflowed = by_row(source, batch.inputs, needed)
     learned = source.requires_grad() or batch.inputs.requires_grad
     return Covariance.of(name, values, learned, overflowed)
 
@@ -64,14 +64,17 @@ def _stored(name: str, values: Tensor) -> Tensor:
     return values if name == _OBSERVED else as_matrices(values)
 
 
-def _by_row(
+def by_row(
     function: CapturedFunction, inputs: Tensor, needed: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """The covariance at each row, with unit variance for components that are not `needed`."""
+    """The covariance or scale at each row, which is 1 for components that are not `needed`.
+
+    The second result holds the items (B,) for which it is not finite, if there are any.
+    """
     size = needed.shape[2]
     spread(function.name, function.output[None, None], size)
     shared = needed.any(0, keepdim=True) if len(inputs) == 1 else needed
-    columns = size if function.output.ndim == 2 or function.name != _OBSERVED else 1
+    columns = size if function.output.ndim == 2 or function.name == "process_noise" else 1
     memory.require_like(function.name, (*shared.shape, columns), inputs)  # a root for each row
     rows = Rows(shared.any(-1))
     values = spread(function.name, rows.scatter(function(rows.gather(inputs))[: rows.count]), size)
@@ -84,4 +87,4 @@ def _by_row(
         return values, None
     # Evaluate again without those items, so that their NaN cannot enter a shared gradient.
     overflowed = (~finite & needed.any(-1)).any(1)
-    return _by_row(function, inputs, needed & ~overflowed[:, None, None])[0], overflowed
+    return by_row(function, inputs, needed & ~overflowed[:, None, None])[0], overflowed

@@ -2,25 +2,58 @@
 
 import abc
 from collections.abc import Callable
+from inspect import Parameter
 from typing import Literal, NamedTuple
 
 from torch import Tensor, nn
 
+from .._capture.function import CapturedFunction
 from .._cost.manifold import Manifold
+from .._cost.observation import Observation
 from .._cost.penalty import Penalty
+from .batch import Batch
+
+
+class BoundNoise(NamedTuple):
+    """An observation noise as a `Problem` holds it."""
+
+    penalty: Penalty
+    numbers: Tensor  # (B or 1, T or 1, ...)
+    overflowed: Tensor | None = None  # (B or 1,): the items whose noise is not finite
+    term: type[Observation] = Observation
+
+
+class CapturedNoise(abc.ABC):
+    """A noise that is not Gaussian in one call, before the dtype of the work is settled."""
+
+    columns: int | None = None  # of y, unless it has one for each output of the observation
+    takes_inputs = False
+    of_inputs: CapturedFunction | None = None  # its function of the row of inputs alone
+    unfed: Parameter | None = None  # see `unfed_argument`
+
+    @abc.abstractmethod
+    def bind(self, z: Tensor, batch: Batch, has_data: bool, space: Manifold) -> BoundNoise:
+        """Check the data, and evaluate what depends on the inputs alone.
+
+        Args:
+            z: (k,), one output of the observation function, in the dtype of the work.
+            batch: if there is a function `of_inputs`, the NaN that it does not need are filled.
+            has_data: false in a simulation, whose y is a placeholder.
+            space: that of the measurements.
+        """
 
 
 class ObservationNoise(nn.Module, abc.ABC):
     """The user's side of a noise that is not Gaussian."""
 
     @abc.abstractmethod
-    def bind(self, z: Tensor, y: Tensor | None, space: Manifold) -> tuple[Penalty, Tensor]:
-        """The penalty and its numbers (1, 1, ...) for one call.
+    def bind(self, z: Tensor, row: Tensor | None, columns: int | None) -> CapturedNoise:
+        """The noise as it is now, for one call.
 
         Args:
-            z: (m,), one output of the observation function, in the dtype of the work.
-            y: (B, T, m), the data to check; None in a simulation.
-            space: that of the measurements.
+            z: (k,), one output of the observation function.
+            row: (p,), a typical one of the inputs, if there are any.
+            columns: how many y has; None in a simulation.
         """
 
 

@@ -21,10 +21,10 @@ from .arrays import Data, move
 from .batch import Batch, flatten_batch, read_batch, read_trajectory
 from .checks import check_finite, within
 from .covariances import has_flat
-from .digits import needs_float64
+from .digits import needs_float64, rounds_inputs
 from .functions import ModelFunctions, capture_functions, check_output
 from .noise_values import evaluate_covariance
-from .parts import ModelParts, ObservationNoise
+from .parts import CapturedNoise, ModelParts
 from .prior import CallPrior, PriorArgument, read_prior
 from .stationary import stationary_cov
 from .unused_inputs import fill_unused, typical_row
@@ -52,15 +52,18 @@ def read_call(
     batch = read_batch(y, inputs, lengths, home)
     dtype, own = batch.y.dtype, read_prior(prior, (parts.prior_mean.shape or (1,))[-1])
     prior_mean = _prior_mean(parts, batch, own)
-    functions = _capture(parts, prior_mean, batch)
-    check_output(functions.observation, batch.y.shape[2], _columns(batch, functions.observation))
+    functions = _capture(parts, prior_mean, batch, batch.y.shape[2])
+    if _own_columns(functions) is None:
+        observation = functions.observation
+        check_output(observation, batch.y.shape[2], _columns(batch, observation))
     is_flat = has_flat(parts.prior_cov) if own is None else own.has_flat
     if is_flat and not has_float64(batch.y.device):
         raise ValueError(
             f"prior_cov: expected finite variances on {batch.y.device}, got inf. A flat prior "
             "needs float64, which that device lacks."
         )
-    if is_flat or needs_float64(batch, functions.of_state, functions.of_inputs):
+    is_rounded = functions.has_law_of_inputs and rounds_inputs(batch)
+    if is_flat or is_rounded or needs_float64(batch, functions.of_state, functions.of_inputs):
         batch = batch.in_float64()
         prior_mean = _prior_mean(parts, batch, own)
     problem = _assemble(parts, functions, prior_mean, batch, own, has_data=True)
@@ -83,10 +86,11 @@ def read_simulation(
     placeholder = parts.prior_mean.new_zeros(*batch_shape, steps, 1)
     batch = read_batch(placeholder, inputs, None, placeholder.device)
     prior_mean = _prior_mean(parts, batch, None)
-    functions = _capture(parts, prior_mean, batch)
-    shape = len(batch.y), steps, functions.observation.output.numel()
+    functions = _capture(parts, prior_mean, batch, None)
+    outputs = functions.observation.output.numel()
+    shape = len(batch.y), steps, _own_columns(functions) or outputs
     memory.require_like("steps", shape, batch.y, copies=2)
-    check_output(functions.observation, shape[2], "a vector")
+    check_output(functions.observation, outputs, "a vector")
     batch = batch._replace(y=batch.y.new_zeros(shape))
     return _assemble(parts, functions, prior_mean, batch, None, has_data=False)
 
@@ -104,10 +108,21 @@ def _prior_mean(parts: ModelParts, batch: Batch, own: CallPrior | None) -> Tenso
     return flat.unsqueeze(1).clone(memory_format=torch.contiguous_format)
 
 
-def _capture(parts: ModelParts, prior_mean: Tensor, batch: Batch) -> ModelFunctions:
+def _capture(
+    parts: ModelParts, prior_mean: Tensor, batch: Batch, columns: int | None
+) -> ModelFunctions:
     row = None if batch.inputs is None else typical_row(batch.inputs, batch.lengths)
     first = prior_mean if prior_mean.shape[0] == 1 else prior_mean[:1]
-    return capture_functions(parts, *by_value(_typical_states, first), row)
+    return capture_functions(parts, *by_value(_typical_states, first), row, columns)
+
+
+def _own_columns(functions: ModelFunctions) -> int | None:
+    """The number of columns of y, if a law of the whole row sets it and not the observation."""
+    noise, observation = functions.observation_noise, functions.observation
+    if not isinstance(noise, CapturedNoise) or noise.columns is None:
+        return None
+    check_output(observation, observation.output.numel(), "a vector")
+    return noise.columns
 
 
 def _typical_states(prior_mean: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,8 +152,9 @@ def _assemble(
     y, size, columns = batch.y, prior_mean.shape[2], batch.y.shape[2]
     states = Manifold(size, within("state_angles", parts.state_angles, size))
     seen = Manifold(columns, within("observation_angles", parts.observation_angles, columns))
-    if batch.inputs is not None:
-        batch = batch._replace(inputs=fill_unused(batch, functions))
+    given, holes = batch, None
+    if batch.inputs is not None and (filled := fill_unused(batch, functions)) is not batch.inputs:
+        batch, holes = batch._replace(inputs=filled), batch.inputs.isnan()
     process = evaluate_covariance("process_noise", functions.process_noise, size, batch)
     if own is not None:
         prior = own.covariance(batch)
@@ -147,9 +163,13 @@ def _assemble(
     else:
         prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
     overflows, singular_noise = [prior.overflowed, process.overflowed], None
-    if isinstance(noise := functions.observation_noise, ObservationNoise):
+    term = Observation
+    if isinstance(noise := functions.observation_noise, CapturedNoise):
         z = functions.observation.output.reshape(-1).to(y)
-        penalty, numbers = noise.bind(z, y if has_data else None, seen)
+        # A law fills its own holes, so it has to see those that were filled for the others.
+        source = given if functions.has_law_of_inputs else batch
+        penalty, numbers, overflowed, term = noise.bind(z, source, has_data, seen)
+        overflows.append(overflowed)
     else:
         cov = evaluate_covariance("observation_noise", noise, columns, batch)
         if cov.is_regular:
@@ -162,7 +182,7 @@ def _assemble(
             y = torch.where((items[:, None] & batch.live()).unsqueeze(-1), torch.inf, y)
     transition = Transition(states, functions.dynamics)
     return Problem(
-        Terms(Prior(states), transition, Observation(functions.observation, penalty)),
+        Terms(Prior(states), transition, term(functions.observation, penalty)),
         y,
         y.new_empty(1, 1, 0) if batch.inputs is None else batch.inputs,
         batch.lengths,
@@ -175,4 +195,6 @@ def _assemble(
         constrained=not (prior.is_regular and process.is_regular),
         learned_correlation=any(cov.learned and cov.has_matrices for cov in (prior, process)),
         singular_noise=singular_noise,
+        noise_function=functions.noise_function,
+        input_holes=holes,
     )

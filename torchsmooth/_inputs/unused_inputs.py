@@ -19,12 +19,24 @@ def typical_row(inputs: Tensor, lengths: Tensor) -> Tensor:
     if row.isfinite().all():
         return row
     usable = (
-        inputs.isfinite() & _shared(live_rows(lengths[:, 0], inputs.shape[1]), inputs)[..., None]
+        inputs.isfinite()
+        & shared_like(live_rows(lengths[:, 0], inputs.shape[1]), inputs)[..., None]
     )
     usable, flat = usable.flatten(0, 1), inputs.flatten(0, 1)
     positions = torch.arange(len(flat), device=flat.device).unsqueeze(1)
     last = torch.where(usable, positions, 0).amax(0, keepdim=True)
     return torch.where(usable.any(0), flat.gather(0, last)[0], 1)
+
+
+def observed_row(batch: Batch) -> Tensor:
+    """A finite row (p,) of the inputs: if it can be had, one that goes with most measurements."""
+    assert batch.inputs is not None
+    inputs, typical = batch.inputs.detach(), typical_row(batch.inputs, batch.lengths)
+    if not (inputs.numel() and batch.y.numel()):
+        return typical
+    seen = shared_like(batch.observed(), inputs).sum(-1)
+    row = inputs.flatten(0, 1)[(2 * seen + inputs.isfinite().all(-1)).argmax()]
+    return torch.where(row.isfinite(), row, typical)
 
 
 def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
@@ -41,23 +53,24 @@ def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
         (functions.dynamics, [state[None]], moving),
         (functions.process_noise, [], moving),
         (functions.observation, [state[None]], observed),
-        (functions.observation_noise, [], observed),
+        (functions.noise_function, [], observed),
     ]
     replace = torch.zeros_like(holes[..., 0])
     for function, leading, needed in users:
         if not isinstance(function, CapturedFunction) or len(function.example) == len(leading):
             continue
-        rows = Rows(holes.any(-1) & _shared(needed, inputs).any(-1))
+        rows = Rows(holes.any(-1) & shared_like(needed, inputs).any(-1))
         if rows.count:
             spoiled = _nan_outputs(function, leading, rows, inputs)
             if spoiled.any():
                 spoiled &= ~_nan_outputs(function, leading, rows, filled)
-                _refuse(function.name, (spoiled & needed).any(-1), holes)
+                refuse_holes(function.name, (spoiled & needed).any(-1), holes)
                 replace |= spoiled.any(-1)
     return torch.where(replace.unsqueeze(-1), filled, inputs)
 
 
-def _shared(mask: Tensor, inputs: Tensor) -> Tensor:
+def shared_like(mask: Tensor, inputs: Tensor) -> Tensor:
+    """`mask` (B, ...), or its union over the items if they share the inputs."""
     return mask.any(0, keepdim=True) if len(inputs) == 1 else mask
 
 
@@ -71,7 +84,8 @@ def _nan_outputs(
     return rows.scatter(values.isnan())
 
 
-def _refuse(name: str, faults: Tensor, holes: Tensor) -> None:
+def refuse_holes(name: str, faults: Tensor, holes: Tensor) -> None:
+    """Raise if the part `name` needs one of the `holes` (B or 1, T, p), as at `faults` (B, T)."""
     if faults.any():
         item, row = faults.nonzero()[0].tolist()
         columns = holes[min(item, len(holes) - 1), row].nonzero().flatten().tolist()

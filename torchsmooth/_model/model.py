@@ -30,6 +30,7 @@ class StateSpaceModel(Module):
     Args:
         dynamics, observation: modules or functions of one state `(d,)`, which return `(d,)` and
             `(m,)`. One that requires a second argument gets the step's row `(p,)` of `inputs`.
+            Under a multivariate `Likelihood`, `observation` returns what that law takes.
         process_noise: a variance, a vector `(d,)` of variances or a matrix `(d, d)`, or a module or
             function of the row of `inputs` that returns one of those. It may be singular.
         observation_noise: the same for `m` components, where a zero variance is an exact

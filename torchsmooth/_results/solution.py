@@ -66,7 +66,7 @@ class Solution(NamedTuple):
         gone: Any = None
         penalty = observation.penalty.without_functions()
         terms = Terms(prior, Transition(transition.space, gone), Observation(gone, penalty))
-        problem = self.problem.map(Tensor.detach).replace(terms=terms)
+        problem = self.problem.map(Tensor.detach).replace(terms=terms, noise_function=None)
         return self._replace(
             problem=problem, groups=[], tracked=False, anchor=None, has_model=False
         )

@@ -1,17 +1,15 @@
 """Set an item's measurements beside its estimate: on the states' axes, or on their own."""
 
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._capture.adapter import Adapter
-from ..._capture.module_state import ModuleState
 from ..._cost import derivatives
 from ..._cost.problem import Problem
-from ..._model.noises.likelihood import LikelihoodPenalty
+from ..._model.noises.laws.moments import is_undefined, mean_of
+from ..._model.noises.laws.penalty import JointPenalty, LikelihoodPenalty
 from ..._runtime.modes import full_precision
 from .arguments import as_numbers
 from .track import Track
@@ -49,17 +47,21 @@ def as_outputs(track: Track, problem: Problem, index: int, names: Sequence[str])
         )
     x, y, observe = _item(track, problem, index)
     low = high = truth = None
+    expected = _expectation(problem, _inputs(problem, index, len(x)))
+    if isinstance(problem.penalty, JointPenalty):  # no column has an output of its own
+        observe, expected = _composed(expected, observe), torch.clone
     with full_precision(x.device, grad=False):
         z = observe(x)
         if track.cov is not None:
             jacobian = derivatives.jacobian(observe, x)[1]
             variance = (jacobian @ torch.from_numpy(track.cov).to(x) * jacobian).sum(-1)
             half = track.sigmas * variance.clamp_min(0).sqrt()
-            low, high = _expected(z - half, problem), _expected(z + half, problem)
+            low, high = as_numbers(expected(z - half)), as_numbers(expected(z + half))
         if track.truth is not None:
             true = observe(torch.from_numpy(track.truth).to(x))
-            truth = _expected(torch.from_numpy(_on_the_same_turn(true, z, problem)).to(z), problem)
-        mean = _expected(z, problem)
+            true = torch.from_numpy(_on_the_same_turn(true, z, problem)).to(z)
+            truth = as_numbers(expected(true))
+        mean = as_numbers(expected(z))
     measured = list(enumerate(_on_the_same_turn(y, z, problem).T))
     return track._replace(
         mean=mean, low=low, high=high, cov=None, truth=truth, names=names, measured=measured
@@ -80,15 +82,26 @@ def _on_the_same_turn(y: Tensor, z: Tensor, problem: Problem) -> np.ndarray:
     return as_numbers(y if space.is_flat else space.plus(z, space.minus(y, z)))
 
 
-def _expected(z: Tensor, problem: Problem) -> np.ndarray:
-    """The centre of y for outputs z (T, m). Under a `Likelihood` it is the law's mean, or NaN."""
-    penalty = problem.penalty
-    if not isinstance(penalty, LikelihoodPenalty):
-        return as_numbers(z)
-    means = torch.full_like(z, torch.nan)
-    with ModuleState(penalty.law).rehearsal(), Adapter(z.dtype, {}):
-        for mean, row in zip(means, z, strict=True):
-            # A law may have no mean, and the edge of a band may lie outside its domain.
-            with contextlib.suppress(NotImplementedError, AttributeError, ValueError):
-                mean.copy_(penalty.law(row).mean)
-    return as_numbers(means)
+def _inputs(problem: Problem, index: int, length: int) -> Tensor:
+    """The item's rows (T or 1, p), as the user gave them."""
+    return problem.given_inputs()[index % len(problem.inputs), :length].detach()
+
+
+def _composed(outer: derivatives.Rowwise, inner: derivatives.Rowwise) -> derivatives.Rowwise:
+    return lambda x: outer(inner(x))
+
+
+def _expectation(problem: Problem, inputs: Tensor) -> derivatives.Rowwise:
+    """From outputs (T, k) to the centre of y. Under a `Likelihood` it is the law's mean, or NaN."""
+    if not isinstance(problem.penalty, LikelihoodPenalty):
+        return torch.clone
+    laws, columns = problem.penalty.laws, problem.y.shape[2]
+
+    def of_law(law: torch.distributions.Distribution, nothing: Tensor) -> Tensor:
+        try:
+            mean = mean_of(law).expand(laws.shape).reshape(-1)
+        except TypeError:  # it has none
+            return nothing
+        return torch.where(is_undefined(law, nothing), nothing, mean)  # as at the edge of a band
+
+    return lambda z: laws.ask(of_law, z, inputs, z.new_full((1, columns), torch.nan))

@@ -1,1 +1,1 @@
-"""Make the log density of a `torch.distributions` law fit to be differentiated three times."""
+"""A `torch.distributions` law as a cost that can be differentiated three times, and its moments."""

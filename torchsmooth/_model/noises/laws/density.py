@@ -14,38 +14,45 @@ from .exact_logs import ExactLogs
 from .kinks import KINKS, from_both_sides
 from .plain import plain
 
-Law = Callable[[Tensor], Distribution]
+Law = Callable[..., Distribution]  # of z, or of z and the row of inputs
 _LOG_GAMMA = spellings("lgamma", "gammaln")
 _SHAPE_ONLY = spellings("zeros_like", "ones_like", "new_zeros", "new_ones", "new_tensor")
 _VALUES_OF_FIRST = spellings("to", "type_as", "expand_as", "view_as")
 
 
-def log_prob(law: Law, z: Tensor, y: Tensor) -> Tensor:
-    """`law(z).log_prob(y)`, by plain formulas and exact logarithms."""
+def log_prob(law: Law, z: Tensor, y: Tensor, *row: Tensor) -> Tensor:
+    """`law(z, *row).log_prob(y)`, by plain formulas and exact logarithms."""
     with ExactLogs():
-        return plain(law(z)).log_prob(y)
+        return plain(law(z, *row)).log_prob(y)
 
 
 @dataclasses.dataclass(frozen=True)
 class LogDensity:
-    """Maps z and y (m,) to (2, m): the log density, and the size of the log-gammas in it.
+    """Maps z (k,), y (m,) and any row of inputs to the log density and the size of its log-gammas.
 
-    Those mostly cancel, so their size and not the density's own sets its rounding error.
+    Those mostly cancel, so their size and not the density's own sets its rounding error. The result
+    is (2, m), or (2, 1) for a law of the whole row, whose draws have the shape `joint`.
     """
 
     law: Law
     has_kinks: bool
+    joint: tuple[int, ...] | None
 
-    def __call__(self, z: Tensor, y: Tensor) -> Tensor:
+    def __call__(self, z: Tensor, y: Tensor, *row: Tensor) -> Tensor:
+        value = y if self.joint is None else y.reshape(self.joint)
         with _LogGammas() as log_gammas:
             if self.has_kinks:
-                density = from_both_sides(lambda z: log_prob(self.law, z, y), z)
+                density = from_both_sides(lambda z: log_prob(self.law, z, value, *row), z)
             else:
-                density = log_prob(self.law, z, y)
-        size = torch.zeros_like(z)
+                density = log_prob(self.law, z, value, *row)
         runs = 4 if self.has_kinks else 1
-        for term in log_gammas.terms[: len(log_gammas.terms) // runs]:
-            term = term.detach().abs().nan_to_num(0.0, 0.0)
+        terms = log_gammas.terms[: len(log_gammas.terms) // runs]
+        terms = [term.detach().abs().nan_to_num(0.0, 0.0) for term in terms]
+        if self.joint is not None:
+            size = sum((term.sum() for term in terms), torch.zeros_like(z[0]))
+            return torch.stack([density.sum(), size]).unsqueeze(1)
+        size = torch.zeros_like(z)
+        for term in terms:
             size = size + term.reshape(len(z) if term.shape[:1] == z.shape else 1, -1).mean(-1)
         return torch.stack([density.reshape(z.shape), size])
 

@@ -43,10 +43,12 @@ class ExactLogs(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is Tensor.all or func is Tensor.clamp:
             caller = inspect.currentframe().f_back  # type: ignore[union-attr]
-            if func is Tensor.all and _is_constructor_of_torch_law(caller):
+            if func is Tensor.all and len(args) == 1 and not kwargs and _is_torch_check(caller):
                 return True  # an argument check that would branch on a value
             if caller and caller.f_code is clamp_probs.__code__ and self._is("sigmoid", args[0]):
                 return args[0]  # the clamp only serves to keep logarithms finite
+        if func is torch.linalg.cholesky:
+            return _cholesky_or_nan(*args, **kwargs)
         if writes(func, kwargs):
             self._origins.clear()  # through a view it may reach any of them
             if func is Tensor.__setitem__ and _is_masked_fill(*args):
@@ -101,9 +103,19 @@ class ExactLogs(TorchFunctionMode):
         self._origins[id(value)] = _Origin(value, link, argument)
 
 
-def _is_constructor_of_torch_law(frame: Any) -> bool:
+def _is_torch_check(frame: Any) -> bool:
+    """Whether this is the constructor of one of torch's laws, or a constraint that it checks."""
     module = frame.f_globals.get("__name__", "")
-    return frame.f_code.co_name == "__init__" and module.startswith("torch.distributions.")
+    is_constructor = frame.f_code.co_name == "__init__" and module.startswith(
+        "torch.distributions."
+    )
+    return is_constructor or module == "torch.distributions.constraints"
+
+
+def _cholesky_or_nan(*args: Any, **kwargs: Any) -> Tensor:
+    """A trial step that leaves the domain must fail its own item, and not raise for all."""
+    root, failure = torch.linalg.cholesky_ex(*args, **kwargs)
+    return torch.where((failure != 0)[..., None, None], torch.nan, root)
 
 
 def _is_masked_fill(target: Tensor, index: Any, value: Any) -> bool:

@@ -38,7 +38,8 @@ def _was_given_probs(law: Any) -> bool:
     return next((name for name in vars(law) if name in ("probs", "logits")), None) == "probs"
 
 
-def _logits(law: Any) -> Tensor:
+def logits_of(law: Any) -> Tensor:
+    """Without the clamp by which torch derives them."""
     return law.probs.log() - (-law.probs).log1p() if _was_given_probs(law) else law.logits
 
 
@@ -86,6 +87,22 @@ def _categorical(law: Any, y: Tensor) -> Tensor:
     return torch.where(chosen | logs.isnan(), logs, 0).sum(-1)
 
 
+def _counted(law: Any, y: Tensor) -> Tensor:
+    """The log-probability of one sequence with these counts, for a law that wraps a Categorical."""
+    inner = next(x for x in vars(law).values() if isinstance(x, distributions.Categorical))
+    logs = _class_logs(inner)
+    return (y * torch.where((y == 0) & (logs == -math.inf), 0, logs)).sum(-1)
+
+
+def _multinomial(law: Any, y: Tensor) -> Tensor:
+    return _counted(law, y) + ((y.sum(-1) + 1).lgamma() - (y + 1).lgamma().sum(-1))
+
+
+def _dirichlet(law: Any, y: Tensor) -> Tensor:
+    a = torch.where(law.concentration < 0, math.nan, law.concentration)
+    return xlogy(a - 1, y).sum(-1) + (a.sum(-1).lgamma() - a.lgamma().sum(-1))
+
+
 def _mixture(law: Any, y: Tensor) -> Tensor:
     each = law.component_distribution.log_prob(y.unsqueeze(-1 - len(law.event_shape)))
     joint = each + _class_logs(law.mixture_distribution)
@@ -96,7 +113,7 @@ def _mixture(law: Any, y: Tensor) -> Tensor:
 
 def _continuous_bernoulli(law: Any, y: Tensor) -> Tensor:
     """exp((2 y - 1) h) over sinh(h) / h, where h is half the logit."""
-    half = _logits(law) / 2
+    half = logits_of(law) / 2
     near = half.square() < 0.25
     small = torch.where(near, half, 0)
     large = torch.where(near, 1, torch.where(half < 0, -half, half))
@@ -107,7 +124,7 @@ def _continuous_bernoulli(law: Any, y: Tensor) -> Tensor:
 
 
 def _logit_relaxed_bernoulli(law: Any, y: Tensor) -> Tensor:
-    gap = _logits(law) - y * law.temperature
+    gap = logits_of(law) - y * law.temperature
     return law.temperature.log() + log_sigmoid(gap) + log_sigmoid(-gap)
 
 
@@ -160,11 +177,14 @@ LOG_PROBS: dict[type, Callable[[Any, Tensor], Tensor]] = {
     distributions.Binomial: _binomial,
     distributions.Categorical: _categorical,
     distributions.ContinuousBernoulli: _continuous_bernoulli,
+    distributions.Dirichlet: _dirichlet,
     distributions.GeneralizedPareto: _generalized_pareto,
     distributions.Geometric: _geometric,
     distributions.Kumaraswamy: _kumaraswamy,
     distributions.MixtureSameFamily: _mixture,
+    distributions.Multinomial: _multinomial,
     distributions.NegativeBinomial: _negative_binomial,
+    distributions.OneHotCategorical: _counted,
     distributions.Uniform: _uniform,
     distributions.VonMises: _von_mises,
     distributions.Weibull: _weibull,

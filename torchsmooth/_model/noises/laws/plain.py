@@ -77,12 +77,18 @@ def _within_domain(law: Distribution, value: Tensor, density: Tensor) -> Tensor:
         return density
     for mask in outside(declared(law, "support"), value):
         density = torch.where(mask, -math.inf, density)
-    for name, constraint in (declared(law, "arg_constraints") or {}).items():
-        derived = name not in vars(law) and isinstance(getattr(type(law), name, 0), lazy_property)
-        if derived or constraints.is_dependent(constraint):
-            continue
-        parameter = declared(law, name)
-        if isinstance(parameter, Tensor) and parameter.shape == declared(law, "batch_shape"):
+    for constraint, parameter in given_parameters(law):
+        if parameter.shape == declared(law, "batch_shape"):
             for mask in outside(constraint, parameter):
                 density = torch.where(mask, math.nan, density)
     return density
+
+
+def given_parameters(law: Distribution) -> Iterator[tuple[Any, Tensor]]:
+    """The constraint and the value of each parameter that is not derived from another."""
+    for name, constraint in (declared(law, "arg_constraints") or {}).items():
+        derived = name not in vars(law) and isinstance(getattr(type(law), name, 0), lazy_property)
+        if not (derived or constraints.is_dependent(constraint)):
+            parameter = declared(law, name)
+            if isinstance(parameter, Tensor):
+                yield constraint, parameter
