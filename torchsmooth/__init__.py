@@ -15,6 +15,7 @@ from ._model.model import StateSpaceModel
 from ._model.noises.heavy_tailed import Huber, StudentT
 from ._model.noises.likelihood import Likelihood
 from ._results.posterior import Posterior
+from ._results.prediction.prediction import Prediction
 from ._results.report import ConvergenceWarning, SmoothingError
 from ._results.result import Result
 
@@ -29,6 +30,7 @@ __all__ = [
     "LearnableCovariance",
     "Likelihood",
     "Posterior",
+    "Prediction",
     "Record",
     "Result",
     "Smoother",

@@ -12,6 +12,8 @@ from .._inputs.checks import check_choice
 from .._minimize.status import Status
 from . import plots, report
 from .posterior import Posterior
+from .prediction.prediction import Prediction
+from .prediction.predictor import Predictor
 from .solution import Solution
 
 _CURVATURES: dict[str, Curvature] = {"exact": "newton", "gauss-newton": "gauss_newton"}
@@ -82,6 +84,13 @@ class Result:
         """`(n, ..., T, d)`: joint draws of whole trajectories."""
         return self.posterior().sample(n, generator)
 
+    def predict(self, noise: bool = True) -> Prediction:
+        """The distribution of y in every row, observed or not; without `noise`, of the outputs."""
+        return Prediction(self._predictor(), noise)
+
+    def _predictor(self) -> Predictor:
+        return vars(self).get("_stored_predictor") or Predictor(self._solution, self.posterior())
+
     def plot(
         self,
         truth: Data | None = None,
@@ -144,6 +153,7 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         own = {name: x.detach() if isinstance(x, Tensor) else x for name, x in vars(self).items()}
         posteriors = {name: self.posterior(name) for name in _CURVATURES}
+        own["_stored_predictor"] = self._predictor()
         return own | {"_solution": self._solution.without_model(), "_posteriors": posteriors}
 
     def __repr__(self) -> str:

@@ -1,0 +1,1 @@
+"""The distribution of the measurements in every row, given all the data."""
