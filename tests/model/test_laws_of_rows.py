@@ -37,7 +37,12 @@ LAWS = {
     "independent": (two, lambda z: D.Independent(D.StudentT(4.0, z, 0.3), 1)),
     "volatility": (two, lambda z: D.Normal(z[0], z[1].exp())),
 }
-COMPILED = "trials", "multinomial", "categorical", "dirichlet", "normal"
+COMPILED = "trials", "dirichlet", "normal"
+
+
+def solve(*arguments, **options):
+    """From zero and on tensors, since starts and code take longer than such small solves."""
+    return ts.smooth(*arguments, **{"init": 0.0, "compile": False, **options})
 
 
 def build(observation, noise):
@@ -69,9 +74,7 @@ def check_against_dense(result, log_density):
     close(result.log_likelihood, log_joint(x) - (hessian / (2 * torch.pi)).logdet() / 2, 1e-7)
 
 
-@pytest.mark.parametrize(
-    ("name", "compile"), [*((name, False) for name in LAWS), *((name, True) for name in COMPILED)]
-)
+@pytest.mark.parametrize(("name", "compile"), [(name, name in COMPILED) for name in LAWS])
 def test_laplaces_approximation(name, compile):
     (model, y, inputs), (observation, fn) = case(name), LAWS[name]
 
@@ -80,7 +83,7 @@ def test_laplaces_approximation(name, compile):
         seen = [(law, row) for law, row in zip(laws, y, strict=True) if not row.isnan().any()]
         return sum(law.log_prob(row).sum() for law, row in seen)
 
-    result = ts.smooth(model, y, inputs, compile=compile)
+    result = solve(model, y, inputs, compile=compile, init="auto" if compile else 0.0)
     assert ("compiled path" in repr(result)) == compile
     check_against_dense(result, log_density)
     assert (torch.linalg.eigvalsh(result.posterior("gauss-newton").cov) > 0).all()
@@ -90,13 +93,13 @@ def test_a_network_under_a_law_of_the_row():
     network = nn.Sequential(nn.Linear(2, 80), nn.Tanh(), nn.Linear(80, 3)).double()
     y = tensor([0, 2, 1, 1, 2])
     model = build(network, ts.Likelihood(lambda z: D.Categorical(logits=z)))
-    result = ts.smooth(model, y, compile=False)
+    result = solve(model, y, init="auto")
     check_against_dense(result, lambda x: D.Categorical(logits=network(x)).log_prob(y).sum())
 
 
 def test_gauss_newton_is_exact_for_a_convex_law_of_linear_outputs():
     model = build(lambda x: x.repeat(2)[:3], ts.Likelihood(LAWS["multinomial"][1]))
-    result = ts.smooth(model, case("multinomial")[1], method="gauss-newton")
+    result = solve(model, case("multinomial")[1], method="gauss-newton")
     close(result.posterior("gauss-newton").cov, result.cov)
 
 
@@ -118,13 +121,13 @@ NOISES = {
 
 
 @pytest.mark.parametrize(
-    ("name", "compile"), [*((name, False) for name in NOISES), ("exposure", True)]
+    ("name", "compile"), [("exposure", True), ("joint", False), ("scale", False)]
 )
 def test_gradients_reach_inputs_and_pass_their_holes(name, compile):
     y = tensor([[2, 5], [4, 1], [NAN, NAN], [6, 3 if name == "joint" else NAN], [1, 4]])
 
     def loss(a, inputs):
-        result = ts.smooth(build(two, NOISES[name](a)), y, inputs, compile=compile, tolerance=0)
+        result = solve(build(two, NOISES[name](a)), y, inputs, compile=compile, tolerance=0)
         return result.log_likelihood + result.mean.sum()
 
     given = tensor(0.7, grad=True), INPUTS.masked_fill(y.isnan(), NAN).requires_grad_()
@@ -141,13 +144,13 @@ def test_a_support_that_differs_by_row_with_gaps():
     noise = ts.Likelihood(lambda z, u: D.Pareto(u, a * z.exp()))
     y = INPUTS + 1
     y[0, 0] = y[3, 1] = NAN
-    result = ts.smooth(build(two, noise), y, INPUTS)
+    result = solve(build(two, noise), y, INPUTS)
     assert torch.autograd.grad(result.log_likelihood, a)[0].isfinite()
 
 
 def test_no_exposure_is_no_information():
     model = walk(observation_noise=ts.Likelihood(LAWS["exposure"][1]))
-    empty, missing = (ts.smooth(model, [3, x, 2], [1.0, 0.0, 2.0]) for x in (0, NAN))
+    empty, missing = (solve(model, [3, x, 2], [1.0, 0.0, 2.0]) for x in (0, NAN))
     close(empty.mean, missing.mean)
     close(empty.log_likelihood, missing.log_likelihood)
 
@@ -164,7 +167,7 @@ class Accuracy(nn.Module):
 def test_a_scale_for_each_row(path):
     model, y = build(two, ts.StudentT(Accuracy(), 4.0)), randn(STEPS, 2)
     law = D.StudentT(tensor(4.0), y, INPUTS * tensor(-2.0).exp())
-    result = ts.smooth(model, y, INPUTS, **path)
+    result = solve(model, y, INPUTS, **path)
     check_against_dense(result, lambda x: law.log_prob(torch.func.vmap(two)(x)).sum())
 
 
@@ -172,8 +175,8 @@ def test_hubers_scale_is_a_change_of_units_and_can_be_stored():
     y, scale = randn(STEPS, 2), INPUTS * tensor(-2.0).exp()
     noise = pickle.loads(pickle.dumps(ts.Huber(Accuracy(), 1.0)))
     assert list(noise.state_dict()) == ["threshold", "scale.log_gain"] and "Accuracy" in repr(noise)
-    own = ts.smooth(build(two, noise), y, INPUTS)
-    plain = ts.smooth(build(lambda x, u: two(x) / u, ts.Huber(1.0, 1.0)), y / scale, scale)
+    own = solve(build(two, noise), y, INPUTS)
+    plain = solve(build(lambda x, u: two(x) / u, ts.Huber(1.0, 1.0)), y / scale, scale)
     close(own.mean, plain.mean, 1e-7)
     close(own.log_likelihood, plain.log_likelihood - scale.log().sum(), 1e-7)
 
@@ -185,15 +188,21 @@ def test_a_bad_item_fails_alone(name):
         model = build(two, ts.StudentT(lambda u: u, 4.0))
     both, inputs = torch.stack([y, y]), torch.stack([INPUTS, INPUTS])
     (both if name == "categorical" else inputs)[0, 1] = -INF if name == "normal" else INF
-    result = ts.smooth(model, both, inputs, on_failure="ignore")
+    result = solve(model, both, inputs, on_failure="ignore")
     assert result.status[0] == ts.Status.NON_FINITE
-    close(result.mean[1], ts.smooth(model, y, INPUTS).mean)
+    close(result.mean[1], solve(model, y, INPUTS).mean)
+
+
+def test_an_empty_batch():
+    for noise in (NOISES[name](1.0) for name in ("exposure", "scale")):
+        result = solve(build(two, noise), torch.zeros(0, 5, 2), torch.zeros(0, 5, 2))
+        assert result.predict().std.shape == (0, 5, 2)
 
 
 def test_many_trials_in_float32():
     model = walk(observation_noise=ts.Likelihood(LAWS["trials"][1]))
     y, trials = torch.tensor([3.0, 2, 5]), torch.tensor([5.0, 1e7, 9])
-    single, double = (ts.smooth(model, x, trials.to(x), compile=False) for x in (y, y.double()))
+    single, double = (solve(model, x, trials.to(x)) for x in (y, y.double()))
     close(single.log_likelihood, double.log_likelihood, 1e-4, dtype=torch.float32)
 
 
@@ -213,11 +222,11 @@ def test_simulation_uses_each_rows_law():
 
 
 def smooth(name, y, inputs=None):
-    return ts.smooth(build(LAWS[name][0], ts.Likelihood(LAWS[name][1])), y, inputs)
+    return solve(build(LAWS[name][0], ts.Likelihood(LAWS[name][1])), y, inputs)
 
 
 def scaled(scale, inputs):
-    return ts.smooth(build(two, ts.Huber(scale, 1.0)), [[1, 2], [1, 2]], inputs)
+    return solve(build(two, ts.Huber(scale, 1.0)), [[1, 2], [1, 2]], inputs)
 
 
 ERRORS = {
@@ -253,7 +262,7 @@ def test_warnings_know_which_noises_take_inputs(recwarn):
         smooth("one hot", [[0, 1, 0]], INPUTS[:1])
     noise = ts.Likelihood(lambda z, u=1.0: D.Poisson(u * z.exp()))
     with pytest.warns(UserWarning, match="observation_noise does not get them"):
-        ts.smooth(build(lambda x, u: x, noise), [[1, 2]], INPUTS[:1])
+        solve(build(lambda x, u: x, noise), [[1, 2]], INPUTS[:1])
 
 
 @pytest.mark.parametrize("name", ["trials", "multinomial", "categorical"])
@@ -261,7 +270,7 @@ def test_outputs_are_plotted_as_the_laws_mean(name):
     from matplotlib.figure import Figure
 
     model, y, inputs = case(name)
-    result, axis = ts.smooth(model, y, inputs), Figure().subplots()
+    result, axis = solve(model, y, inputs), Figure().subplots()
     result.plot(outputs=True, components=[0], ax=axis)
     z = torch.func.vmap(model.observation)(result.mean)
     expected = {

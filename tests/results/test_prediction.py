@@ -24,7 +24,9 @@ def everything(prediction):
 def unseen(noise, mean, cov, columns=1, inputs=None):
     """The prediction of one row without data, whose outputs have this mean and covariance."""
     model = ts.StateSpaceModel(same, same, 1.0, noise, mean, cov)
-    return ts.smooth(model, [[NAN] * columns], inputs, compile=False).predict()
+    return ts.smooth(
+        model, [[NAN] * columns], inputs, init=model.prior_mean, compile=False
+    ).predict()
 
 
 def over_normal(function, mean, std, *points):
@@ -80,7 +82,7 @@ def test_unobserved_rows_get_their_own_inputs_or_nan(name):
     model = walk(
         observation=lambda x, u: torch.stack([x[0], a * u[2] * x[0]]), observation_noise=noise
     )
-    result = ts.smooth(model, y, inputs, compile=False)
+    result = ts.smooth(model, y, inputs, init=0.0, compile=False)
     found, gain = result.predict(), torch.stack([torch.ones(5), inputs[:, 2]], 1)
     expected = ((gain * result.std).square() + variance(inputs[:, :2])).sqrt()
     torch.testing.assert_close(found.std, expected, equal_nan=True)
@@ -226,6 +228,13 @@ def test_a_law_of_the_row_against_its_draws(name):
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_a_multinomial_needs_its_total():
+    noise = ts.Likelihood(lambda z: D.Multinomial(logits=z))
+    result = ts.smooth(curved(observation_noise=noise), [[3, 4]], init=0.0, compile=False)
+    with pytest.raises(ValueError, match=r"total_count.*up to 7 trials"):
+        result.predict().mean  # noqa: B018
+
+
 DIFFERENTIABLE = {
     "gaussian": lambda a: a * R[:2, :2],
     "student": lambda a: ts.StudentT(a, 5 * a),
@@ -240,7 +249,7 @@ DIFFERENTIABLE = {
 def test_gradients(name):
     def values(a):
         model = curved(observation_noise=DIFFERENTIABLE[name](a), prior_cov=a)
-        result = ts.smooth(model, [[1.0, 0.5], [NAN, NAN]], compile=False, tolerance=0)
+        result = ts.smooth(model, [[1.0, 0.5], [NAN, NAN]], init=0.0, compile=False, tolerance=0)
         return torch.stack([x.sum() for x in everything(result.predict())])
 
     a, weights = tensor(0.6, grad=True), tensor([1, 2, 0.3, 4, 0.5])
@@ -254,8 +263,9 @@ def test_placeholders_neighbours_and_copies(noise):
     model = walk(dynamics=lambda x: gain * x, observation_noise=noise)
     y = 0.1 * torch.randn(3, 1, 4, 1, generator=seeded()) + 9
     y[1, 0, 1] = INF
-    result = ts.smooth(model, y, lengths=[[4], [4], [2]], on_failure="ignore", compile=False)
-    alone = everything(ts.smooth(model, y[2, 0, :2], on_failure="ignore", compile=False).predict())
+    options = {"init": 9.0, "on_failure": "ignore", "compile": False}
+    result = ts.smooth(model, y, lengths=[[4], [4], [2]], **options)
+    alone = everything(ts.smooth(model, y[2, 0, :2], **options).predict())
     copies = pickle.loads(pickle.dumps(copy.deepcopy(result))), result
     for whole, own, twin, again in zip(
         everything(result.predict()),

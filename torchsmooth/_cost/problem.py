@@ -152,6 +152,8 @@ class Problem:
         """(B,): the cost at the right minimum if the noise model holds, where that is known."""
         if isinstance(self.penalty, Gaussian):  # the usual case, in few operations
             return (self.y == self.y).sum((1, 2), dtype=self.y.dtype).mul_(0.5)
+        if not len(self.noise_numbers):  # an empty batch, with a noise for each item
+            return None
         each = self.penalty.expected_loss(self.noise_numbers.detach()[0, :1])
         return None if each is None else ((self.y == self.y) * each).sum((1, 2))
 

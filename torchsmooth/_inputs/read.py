@@ -154,7 +154,7 @@ def _assemble(
     seen = Manifold(columns, within("observation_angles", parts.observation_angles, columns))
     given, holes = batch, None
     if batch.inputs is not None and (filled := fill_unused(batch, functions)) is not batch.inputs:
-        batch, holes = batch._replace(inputs=filled), batch.inputs.isnan()
+        holes, batch = batch.inputs.isnan(), batch._replace(inputs=filled)
     process = evaluate_covariance("process_noise", functions.process_noise, size, batch)
     if own is not None:
         prior = own.covariance(batch)

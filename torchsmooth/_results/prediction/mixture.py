@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Multinomial
 
 from ..._model.noises.laws import moments
 from ..._model.noises.laws.marginals import Marginal, marginal_of, own_cdf
@@ -67,13 +67,14 @@ class _Cloud(NamedTuple):
 
 
 class Mixture:
-    """A `Noise` for rows with these `inputs` (N, p).
+    """A `Noise` for rows with these `inputs` (N, p), after the data `y`.
 
     The components of an elementwise law need one normal variable each, and share the nodes. Values
     of z at which the law is not defined are left out, and the others weigh more.
     """
 
-    def __init__(self, penalty: LikelihoodPenalty, inputs: Tensor) -> None:
+    def __init__(self, penalty: LikelihoodPenalty, inputs: Tensor, y: Tensor) -> None:
+        _check_trials(penalty.laws, y)
         self._laws, self._inputs, self._discrete = penalty.laws, inputs, penalty.discrete
         self._is_joint = isinstance(penalty, JointPenalty)
         self._columns = math.prod(self._laws.shape)
@@ -206,6 +207,21 @@ class Mixture:
             if self._discrete:
                 return _SummedMasses(cloud)
         raise moments.lacks(law, "cdf")
+
+
+def _check_trials(laws: RowLaws, y: Tensor) -> None:
+    """A `Multinomial` needs no total for the data (B, T, m), but does for a prediction."""
+    z, _, *row = laws.log_density.example
+    with torch.no_grad(), laws.log_density.fixed_in(z.dtype):
+        law = unwrapped(laws.fn(z, *row))
+    if isinstance(law, Multinomial) and law.total_count == 1:
+        totals = y.detach().reshape(-1, *law.event_shape).sum(-1).nan_to_num(0.0, 0.0)
+        if (totals > 1).any():
+            raise ValueError(
+                "observation_noise: expected a Multinomial with a total_count to predict y, got "
+                f"the default of 1, beside rows of up to {totals.max().item():g} trials. Give it "
+                "one, or pass noise=False."
+            )
 
 
 def _own_cdf(law: Distribution, y: Tensor) -> Tensor:

@@ -158,7 +158,7 @@ class Predictor:
                 problem = problem.map(Tensor.detach)
             inputs = self._gather(problem.given_inputs())
             if isinstance(problem.penalty, LikelihoodPenalty):
-                return Mixture(problem.penalty, inputs)
+                return Mixture(problem.penalty, inputs, problem.y)
             return additive_noise(problem, inputs)
 
         return self._remembered("noise", compute)

@@ -47,6 +47,12 @@ class ExactLogs(TorchFunctionMode):
                 return True  # an argument check that would branch on a value
             if caller and caller.f_code is clamp_probs.__code__ and self._is("sigmoid", args[0]):
                 return args[0]  # the clamp only serves to keep logarithms finite
+        if func is torch.isclose or func is Tensor.min:
+            caller = inspect.currentframe().f_back  # type: ignore[union-attr]
+            if _is_torch_check(caller) and func is torch.isclose:
+                return args[0] == args[1]  # the verdict is not used, and `vmap` has no rule
+            if _is_torch_check(caller) and args[0].dtype == torch.bool and len(args) == 2:
+                return args[0].all(args[1]), None  # a trace could not follow the indices
         if func is torch.linalg.cholesky:
             return _cholesky_or_nan(*args, **kwargs)
         if writes(func, kwargs):
