@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._capture.function import CapturedFunction
 from .._solvers.linalg import FLAT, diagonal, semidefinite_root
 from .gaussian import CorrelatedGaussian, Gaussian
 from .manifold import Manifold
@@ -53,6 +54,9 @@ class Problem:
     # The observations' covariance, if it is singular anywhere. The numbers are then a stand-in.
     singular_noise: Tensor | None = None
     flat: tuple[int, ...] = ()  # the components whose prior variance is `FLAT`
+    # For rows that are not observed, where `noise_numbers` and `inputs` may hold placeholders:
+    noise_function: CapturedFunction | None = None  # the covariance or scale, of a row of inputs
+    input_holes: Tensor | None = None  # (B or 1, T, p): where the inputs were NaN, if any is filled
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -130,6 +134,11 @@ class Problem:
         numbers = self.noise_numbers
         return numbers if isinstance(self.penalty, CorrelatedGaussian) else numbers[:, :, 0] ** -2
 
+    def given_inputs(self) -> Tensor:
+        """`inputs` with all the NaN that the user's had."""
+        holes = self.input_holes
+        return self.inputs if holes is None else self.inputs.masked_fill(holes, torch.nan)
+
     def exact_items(self) -> Tensor:
         """(B,): those with a measurement in a row whose covariance is singular."""
         seen, cov = ~self.y.isnan(), self.singular_noise
@@ -143,6 +152,8 @@ class Problem:
         """(B,): the cost at the right minimum if the noise model holds, where that is known."""
         if isinstance(self.penalty, Gaussian):  # the usual case, in few operations
             return (self.y == self.y).sum((1, 2), dtype=self.y.dtype).mul_(0.5)
+        if not len(self.noise_numbers):  # an empty batch, with a noise for each item
+            return None
         each = self.penalty.expected_loss(self.noise_numbers.detach()[0, :1])
         return None if each is None else ((self.y == self.y) * each).sum((1, 2))
 
