@@ -17,7 +17,7 @@ pytest.importorskip("matplotlib")
 
 import matplotlib.pyplot as plt
 
-from examples import cascaded_tanks, distributed, neural_dynamics
+from examples import cascaded_tanks, distributed, forecast, neural_dynamics
 
 
 @pytest.fixture(autouse=True)
@@ -151,3 +151,10 @@ def test_the_distributed_example_says_how_to_start_it(capsys):
     with pytest.raises(SystemExit):
         distributed.main([])
     assert "torchrun --nproc-per-node 2" in capsys.readouterr().err
+
+
+def test_the_sunspots_have_their_cycle_and_their_forecast(tmp_path):
+    report, inside = forecast.main([f"--out={tmp_path}"])
+    period = float(re.search(r"dynamics.period +([\d.]+)", str(report))[1])
+    assert report.converged and 10 < period < 12 and inside >= 22
+    assert_drawn(tmp_path / "forecast.png")
