@@ -143,6 +143,53 @@ def test_parameters_that_cannot_be_told_apart():
     assert 0.05 < report.std_error(lambda: a + b) < 0.1
 
 
+def regression(design, y):
+    """The fitted coefficients and the report, for a variance of 1."""
+    slopes = torch.zeros(design.shape[1], dtype=torch.float64, requires_grad=True)
+    model = ts.StateSpaceModel(lambda x: 0 * x, lambda x, u: x + u @ slopes, 0.5, 0.5, [0], 0.5)
+    return slopes, ts.fit(model, y, design, parameters=slopes)
+
+
+@pytest.mark.parametrize(("origin", "degree"), [(2000, 1), (2000, 2), (1e7, 1)])
+def test_covariates_that_are_not_centred(origin, degree):
+    time = torch.linspace(0, 3, 100).double()
+    y, centred = randn(100) + time.square(), torch.linalg.vander(time, N=degree + 1)
+    slopes, report = regression(torch.linalg.vander(origin + time, N=degree + 1), y)
+    assert report.converged
+    close(slopes[-1], (centred.pinverse() @ y)[-1], 1e-5)
+    close(report.std_error(slopes)[-1], (centred.T @ centred).inverse()[-1, -1].sqrt(), 1e-4)
+
+
+def test_a_ridge_beside_a_covariate_that_is_not_centred():
+    time, group = torch.linspace(0, 3, 100).double(), torch.arange(100.0).double() % 2
+    y, centred = randn(100) + time, torch.stack([group, 1 - group, time], 1)
+    slopes, report = regression(torch.stack([time**0, group, 1 - group, 2000 + time], 1), y)
+    assert report.converged and (report.std_error(slopes)[:3] == INF).all()
+    close(slopes[-1], (centred.pinverse() @ y)[-1], 1e-5)
+    close(report.std_error(slopes)[-1], (centred.T @ centred).inverse()[-1, -1].sqrt(), 1e-4)
+
+
+def test_many_entries_of_one_tensor_in_their_own_units():
+    design, y, units = randn(200, 70), 3 * randn(200, seed=1), torch.logspace(-8, 8, 70).double()
+    slopes, report = regression(design * units, y)
+    assert report.converged
+    close(slopes * units, design.pinverse() @ y, 1e-3)
+
+
+@pytest.mark.parametrize("first", [(0.3, 1e-20, 1.0), (0.99, 1e-12, 1.0), (0.3, 1e-8, 1e4)])
+def test_a_root_near_one_does_not_make_up_for_a_tiny_variance(first):
+    def model_at(decay, *variances):
+        noises = map(ts.LearnableCovariance, variances)
+        return ts.StateSpaceModel(lambda x: decay * x, lambda x: x, *noises, [0], "stationary")
+
+    def fitted(decay, *variances):
+        model = model_at(decay := tensor(decay, grad=True), *variances)
+        return ts.fit(model, y, parameters=[decay, *model.parameters()]).log_likelihood
+
+    y = model_at(0.8, 1.0, 0.5).simulate(150, generator=seeded())[1].detach() + 0.5
+    assert fitted(*first) == pytest.approx(fitted(0.8, 1.0, 0.5), abs=1e-6)
+
+
 def test_a_saddle_is_left():
     gain = tensor(0.0, grad=True)
     model = walk(dynamics=lambda x: 0 * x, observation=lambda x: gain * x)

@@ -29,10 +29,13 @@ class Errors:
         self._is_inert = hessian.scales == 0
         self.at_limit = parameters.is_scale & (hessian.scales > _UNBOUNDED)
         self.vanished = self._vanished_variances(task)
-        free = ~(self.at_limit | self._is_inert)
-        matrix = torch.where(free[:, None] & free, hessian.matrix, torch.diag(~free * 1.0))
-        self._values, self._vectors = torch.linalg.eigh(matrix)
-        self._is_open = self._values < hessian.least
+        # The moves, in the Hessian's basis, that leave the other coordinates where they are.
+        held = hessian.mixing[self.at_limit | self._is_inert]
+        free = torch.linalg.qr(held.T, "complete").Q[:, len(held) :]
+        values, vectors = torch.linalg.eigh(free.T @ hessian.matrix @ free)
+        directions, is_open = hessian.mixing @ free @ vectors, values < hessian.least
+        self._root = directions[:, ~is_open] / values[~is_open].sqrt()
+        self._open = directions[:, is_open] / directions[:, is_open].norm(dim=0)
 
     def of_coordinates(self) -> Tensor:
         """(n,), in the units of the entries."""
@@ -47,11 +50,11 @@ class Errors:
     def _of_gradients(self, gradients: Tensor) -> Tensor:
         """(k,) for gradients (k, n): inf where the data do not tell, and NaN at a limit."""
         scaled = gradients * self._scales
-        along = (scaled * ~self.at_limit) @ self._vectors
-        errors = (along.square() / self._values)[:, ~self._is_open].sum(1).sqrt()
-        is_open = along[:, self._is_open].norm(dim=1) > _NOTICEABLE * along.norm(dim=1)
+        free = scaled * ~self.at_limit
+        errors = (free @ self._root).norm(dim=1)
+        is_open = (free @ self._open).norm(dim=1) > _NOTICEABLE * free.norm(dim=1)
         errors[is_open | (gradients[:, self._is_inert] != 0).any(1)] = torch.inf
-        errors[along.norm(dim=1) < _NOTICEABLE * scaled.norm(dim=1)] = torch.nan
+        errors[free.norm(dim=1) < _NOTICEABLE * scaled.norm(dim=1)] = torch.nan
         return errors
 
     def _vanished_variances(self, task: Task) -> list[str]:
@@ -59,10 +62,9 @@ class Errors:
         with enter(task.model, task.y, task.inputs, task.lengths, prior=task.prior) as call:
             problem = call.problem
             moving = diagonal(problem.process_cov)
-            parts = {
-                "process_noise": moving[:, 1:] if moving.shape[1] > 1 else moving,
-                "prior_cov": diagonal(problem.prior_cov),
-            }
+            parts = {"process_noise": moving[:, 1:] if moving.shape[1] > 1 else moving}
+            if not isinstance(task.model.prior_cov, str):  # a stationary one only follows the rest
+                parts["prior_cov"] = diagonal(problem.prior_cov)
             if isinstance(problem.penalty, Gaussian):
                 seen = problem.observation_cov()
                 parts["observation_noise"] = seen if seen.ndim == 3 else diagonal(seen)

@@ -7,14 +7,16 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .curvature import Curvature, Hessian, Scales
+from .curvature import Curvature, Hessian
 from .objective import Objective, Trial
+from .scales import Scales
 
 MOST_DENSE = 64  # coordinates, up to which the whole Hessian is measured
 _MEMORY = 50  # pairs of L-BFGS
 _LONGEST_LOG_STEP = 5.0
 _SAME_PLACE = 1e-7  # a gain that leaves a measured curvature good
 _MOST_TRIES = 14
+_NO_EFFECT = 10.0  # the scale of a logarithm
 _RUNG, _RUNGS = 2.0, 40  # of a logarithm, on the way up from a plateau
 
 
@@ -35,17 +37,24 @@ class Search:
         self.objective, self.best, self.gain = objective, objective.first, math.inf
         self.refusal: str | None = None
         self._is_dense = len(objective.parameters) <= MOST_DENSE
+        self._is_scale = objective.parameters.is_scale
         is_coarse = objective.parameters.eps > 1e-10 or self.best.solution.dtype != torch.float64
         self.enough = 1e-2 if is_coarse else 1e-4
         self._aim = (1e-8 if is_coarse else 1e-12) if self._is_dense else self.enough / 1000
         self._patience = max(6, len(objective.parameters) + 2) if self._is_dense else _MEMORY
         self._pairs: collections.deque[tuple[Tensor, Tensor]] = collections.deque(maxlen=_MEMORY)
         self._age, self._gained = self._patience, math.inf  # since the curvature was measured
+        self._may_be_collinear = True  # until a singular Hessian turns out to be just that
 
     def step(self) -> bool:
         """Returns whether it has moved; if not, the search is over."""
         if self._age >= self._patience:
+            is_first = self.best is self.objective.first
             self._measure()
+            if is_first and self._has_plateau() and self._move(self._off_a_plateau(self.best)):
+                return True
+            if not is_first and self._has_ridge() and self._move(self._off_a_ridge()):
+                return True
         while True:
             direction = self._direction()
             if self.gain > self._aim and self._move(self._along(direction)):
@@ -88,8 +97,11 @@ class Search:
         scales = self.curvature.scales if hasattr(self, "curvature") else None
         self.curvature = (Hessian if self._is_dense else Scales)(self.objective, self.best, scales)
         self._age, self._gained = 0, 0.0
-        if self._is_dense:
+        if isinstance(self.curvature, Hessian):
             self._pairs.clear()
+            if self._may_be_collinear and self.curvature.is_singular:
+                self.curvature.refine()
+                self._may_be_collinear = self.curvature.is_sharpened
 
     def _restart(self, trial: Trial) -> None:
         self.best, self._age, self._gained = trial, self._patience, math.inf
@@ -160,7 +172,9 @@ class Search:
     def _escapes(self) -> Iterator[Trial]:
         """Better trials that the gradient does not point to."""
         yield from filter(None, map(self._beyond, self.curvature.escapes()))
-        yield from filter(None, [self._off_a_plateau()])
+        yield from filter(None, [self._off_a_plateau(self.best)])
+        if self._has_ridge() or self._has_plateau():
+            yield from filter(None, [self._off_a_ridge()])
 
     def _beyond(self, step: Tensor) -> Trial | None:
         """The trial after a step off a saddle or a plateau, if that gains anything."""
@@ -169,21 +183,36 @@ class Search:
             return None
         return self._extended(trial, step)
 
-    def _off_a_plateau(self) -> Trial | None:
+    def _has_plateau(self) -> bool:
+        scales = self.curvature.scales[self._is_scale]
+        return bool(((scales == 0) | (scales > _NO_EFFECT)).any())
+
+    def _off_a_plateau(self, foot: Trial) -> Trial | None:
         """A variance that is far too small has no effect, and its gradient is rounding error."""
-        best = self.best
-        for i in self.objective.parameters.is_scale.nonzero()[:MOST_DENSE]:
-            position = best.position.clone()
+        for i in self._is_scale.nonzero()[:MOST_DENSE]:
+            position, top = foot.position.clone(), foot
             for _ in range(_RUNGS):
                 position[i] += _RUNG
-                if (trial := self.objective(position, best)) is None or trial.loss > best.loss + 1:
+                if (trial := self.objective(position, top)) is None or trial.loss > top.loss + 1:
                     break
-                if trial.loss < best.loss - 1e-3 - 4 * best.noise:
-                    self._gained, self._age = math.inf, self._patience
-                    return trial
+                top = trial if trial.loss < top.loss else top
+            if top.loss < self.best.loss - 1e-3 - 4 * self.best.noise:
+                self._gained, self._age = math.inf, self._patience
+                return top
         return None
+
+    def _has_ridge(self) -> bool:
+        return isinstance(self.curvature, Hessian) and self.curvature.is_narrow
+
+    def _off_a_ridge(self) -> Trial | None:
+        """Other parameters may have made up for such a variance, as a root near 1 does."""
+        if not self._is_dense or self._is_scale.all() or not self._is_scale.any():
+            return None
+        first = self.objective.first
+        foot = self.objective(self.best.position.where(self._is_scale, first.position), first)
+        return foot and self._off_a_plateau(foot)
 
     def _longest(self, direction: Tensor) -> float:
         """A variance that is thrown far down has no gradient to come back by."""
-        reach = (direction * self.objective.parameters.is_scale).abs().max().item()
+        reach = (direction * self._is_scale).abs().max().item()
         return _LONGEST_LOG_STEP / reach if reach else 1e30

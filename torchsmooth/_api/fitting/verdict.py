@@ -6,7 +6,7 @@ from ..._minimize.status import has_estimate
 from ..._results.report import describe_failures
 from .errors import Errors
 from .report import Row
-from .search import Search
+from .search import MOST_DENSE, Search
 
 _ROUGH = (
     "The likelihood may be lost in rounding here, or have a kink or a jump, as where a trajectory "
@@ -27,7 +27,9 @@ _OTHER_LIKELIHOODS = {
 def verdict(search: Search, ran_out: bool) -> tuple[bool, list[str]]:
     """Whether it has converged, and the lines that say why, and of what likelihood."""
     objective, solution = search.objective, search.best.solution
-    gain = f"a Newton step would gain {abs(search.gain):.2g} in log-likelihood"
+    is_bound = len(objective.parameters) > MOST_DENSE and not search.gain <= search.enough
+    amount = f"{'at least ' * is_bound}{abs(search.gain):.2g}"
+    gain = f"a Newton step would gain {amount} in log-likelihood"
     left_out = ~objective.included
     converged = False
     if not objective.is_trusted:
