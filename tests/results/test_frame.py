@@ -114,3 +114,11 @@ def test_all_other_indexes_are_paired_by_position():
             check_order(y, pd.Series([0, 1, 2], theirs), None)
     close(ts.smooth(model, y, pd.Series([0, 1, 2], others[1])).mean, expected)
     close(ts.smooth(model, y, pd.Series([0], y.index[2:])).mean, WALK_MEAN, 1e-6)
+
+
+def test_frames_whose_columns_differ_in_order_are_refused():
+    frame = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]})
+    model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0, 0], 1.0)
+    with pytest.raises(ValueError, match=r"y: expected .* got \['a', 'b'\] and then \['b', 'a'\]"):
+        ts.smooth(model, [frame, frame[["b", "a"]]])
+    assert ts.smooth(model, [frame, frame.set_axis(["c", "a"], axis=1)]).converged.all()

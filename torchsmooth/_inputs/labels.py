@@ -1,8 +1,9 @@
 """The labels that pandas gives the rows of a call's data."""
 
+import itertools
 import sys
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from torch import Tensor
@@ -44,7 +45,9 @@ def row_labels(data: Data, is_series: bool = True) -> Labels | None:
 
 
 def check_order(y: Data, inputs: Data | None, init: Data | None) -> None:
-    """Rows are paired by position, so refuse those of y in another order: that is a mistake."""
+    """Entries are paired by position, so refuse the same labels in another order: a mistake."""
+    for name, data in (("y", y), ("inputs", inputs), ("init", init)):
+        _check_columns(name, data)
     if (inputs is None and init is None) or (wanted := row_labels(y)) is None:
         return
     for name, data in (("inputs", inputs), ("init", init)):
@@ -57,6 +60,27 @@ def check_order(y: Data, inputs: Data | None, init: Data | None) -> None:
         for item, (ours, theirs) in zip(np.ndindex(pairs.shape), pairs, strict=True):
             if (row := _first_displaced(ours, theirs)) is not None:
                 raise ValueError(_describe(name, ours, theirs, row, item))
+
+
+def _check_columns(name: str, data: Data | None) -> None:
+    if (pandas := sys.modules.get("pandas")) is None:
+        return
+    for first, other in itertools.pairwise(_columns(data, pandas.DataFrame)):
+        if _first_displaced(first, other) is not None:
+            raise ValueError(
+                f"{name}: expected frames with their columns in one order, got {list(first)} and "
+                f"then {list(other)}. Pass frame[columns] for each, or frame.to_numpy() if they "
+                "are meant to be paired by position."
+            )
+
+
+def _columns(data: Any, frame: type) -> Iterator[Any]:
+    """The column labels of each frame in nested lists of them."""
+    if isinstance(data, frame):
+        yield cast("Any", data).columns
+    elif isinstance(data, list | tuple) and data and isinstance(data[0], (frame, list, tuple)):
+        for part in data:
+            yield from _columns(part, frame)
 
 
 def _layers(entry: Data) -> int:
