@@ -168,6 +168,50 @@ def test_the_gradient_to_a_variance_that_is_zero():
     close(variance.grad, slope, 1e-5)
 
 
+@pytest.mark.parametrize("steps", [6, 12, 30])
+@pytest.mark.parametrize("loading", [0, 1e-4, 1e-2, 0.3])
+def test_noise_that_barely_reaches_an_exact_measurement(loading, steps):
+    """At 0 a condition has no gain, and near 0 it grows by 1 / loading on each row back."""
+    F, y, response = tensor([[0.5, 1], [0, 0.3]]), randn(steps, 1), tensor([loading, 1], grad=True)
+    result = ts.smooth(linear(F, [[1, 0]], response.outer(response), 0, 1.0), y)
+    reach = torch.stack([F.matrix_power(k)[0] for k in range(steps)])
+    lag = torch.arange(steps)[:, None] - torch.arange(1, steps)
+    of_noise = (reach @ response)[lag] * (lag >= 0)
+    law = torch.distributions.MultivariateNormal(
+        reach.sum(1) / 4, reach @ reach.T + of_noise @ of_noise.T
+    )
+    found, expected = result.log_likelihood, law.log_prob(y[:, 0])
+    assert result.converged
+    close(found, expected, 1e-7)
+    close(*(torch.autograd.grad(x, response)[0] for x in (found, expected)), 1e-5)
+
+
+def test_the_gradient_to_a_process_variance_that_is_zero():
+    F, H, Q, R, P = CASES["no noise on what is seen"]
+    y, variances = data_for("mixed") / 100, tensor(Q, grad=True)
+    result = ts.smooth(linear(F, H, variances, R, P), y)
+    at, beside = joint(F, H, Q, R, P, y), joint(F, H, [1e-8, 0.5], R, P, y)
+    for found, slope in (
+        (result.log_likelihood, beside[2] - at[2]),
+        (result.cov[3].sum(), (beside[1] - at[1])[3, 3].sum()),
+    ):
+        close(torch.autograd.grad(found, variances, retain_graph=True)[0][0], slope / 1e-8, 1e-5)
+
+
+@pytest.mark.parametrize("variance", [0, 1e-12, 1e-20])
+def test_the_gradient_to_a_loading_that_is_zero(variance):
+    F, y, H = [[0.5, 0.3], [-0.2, 0.6]], randn(4, 1), tensor([[1.0, 0.0]], grad=True)
+    result = ts.smooth(linear(F, H, 1.0, variance, 1.0), y)
+    up, down = (joint(F, [[1, x]], 1.0, variance, 1.0, y) for x in (1e-5, -1e-5))
+    for found, change in (
+        (result.mean.sum(), (up[0] - down[0]).sum()),
+        (result.cov.sum(), (up[1] - down[1]).diagonal().sum()),
+        (result.cross_cov.sum(), (up[1] - down[1]).diagonal(1).sum()),
+        (result.log_likelihood, up[2] - down[2]),
+    ):
+        close(torch.autograd.grad(found, H, retain_graph=True)[0][0, 1], change / 2e-5, 1e-6)
+
+
 def ring(x):
     return x.square().sum()
 

@@ -182,13 +182,15 @@ def is_exact(engine: Engine, x: Tensor) -> Tensor:
     """(B,): the items that need an `ExactEngine`, judged at a guess x (B, T, d).
 
     A precise measurement harms no sweep if it is of one component that has noise of its own.
+    Its pull is lost in rounding, though, and the gradient to what it measures needs that.
     """
     problem = engine.problem
     quadratic = engine.inspect.linearise(Point(x, torch.zeros_like(x)), "gauss_newton")
     deviation = _with_prior(problem, spread_of(problem, quadratic.jacobian)).sqrt()
     ratio = quadratic.curvature.abs() * deviation.unsqueeze(-1) * deviation.unsqueeze(-2)
-    own = diagonal(quadratic.curvature) * quadratic.root.square().sum(-1)
-    diagonal(ratio).div_(1 + own)
+    if not (problem.terms.observation.function.requires_grad() or problem.inputs.requires_grad):
+        own = diagonal(quadratic.curvature) * quadratic.root.square().sum(-1)
+        diagonal(ratio).div_(1 + own)
     return (ratio > _MOST_RATIO).flatten(1).any(1) | problem.exact_items()
 
 

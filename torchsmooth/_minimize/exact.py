@@ -6,7 +6,7 @@ from torch import Tensor
 from .._engines.engine import Engine
 from .._engines.exact import spread_of
 from .._engines.point import Point, Step
-from .._solvers.conditions import Folded
+from .._solvers.conditions import FLOOR, UNSEEN, Folded
 from .._solvers.linalg import diagonal, times
 from .certificate import Verdict
 from .drowning import verdict_on
@@ -18,8 +18,6 @@ _MOST_STEPS = 12
 _SETTLED, _HARMLESS = 1e-14, 1e-7  # predicted decreases for each row
 _MOST_VIOLATION = 1e-9
 _UNSTABLE = 1e9  # what the later rows know of a state, times its spread
-_UNSEEN = 1e-5  # in the log-determinant, for each row
-_FLOOR = 1e-9  # of the variance that the process noise gives a measurement
 
 
 class ExactSolve(MultiStart):
@@ -95,15 +93,19 @@ def _descend(engine: Engine, point: Point, pending: Tensor) -> tuple[Tensor, Ste
     """Move the masked items in place. Returns those (B,) that have settled, and the last step."""
     step, rows = Step(point), engine.problem.lengths[:, 0].to(point.x.dtype)
     settled, whole, before = torch.zeros_like(pending), torch.ones_like(rows), torch.inf * rows
+    missed = before
     for number in range(_MOST_STEPS):
         # The first step finds the multipliers, by which the others weigh the curvature.
         engine.propose(point, pending, "newton" if number else "gauss_newton", step)
         pending = pending & step.decrease.isfinite()
         engine.advance(point, pending, step, whole)
         size = step.decrease / rows
+        # With a floor, each step closes only a share of the misfit.
+        closing = (step.violation > _MOST_VIOLATION) & (2 * step.violation < missed)
         if number:
-            settled |= pending & ((size <= _SETTLED) | ((size <= _HARMLESS) & (2 * size > before)))
-        pending, before = pending & ~settled, size
+            is_small = (size <= _SETTLED) | ((size <= _HARMLESS) & (2 * size > before))
+            settled |= pending & is_small & ~closing
+        pending, before, missed = pending & ~settled, size, step.violation.clone()
         if not pending.any():
             break
     return settled, step
@@ -114,7 +116,7 @@ def _floor(engine: Engine, point: Point) -> tuple[Tensor, Tensor]:
 
     An item gets one if its states follow from the data by an unstable recursion, as those of a
     moving average that is not invertible do. What later rows know of a state then grows without
-    bound, and the least noise stops that.
+    bound, or a condition does on its way back, and the least noise stops that.
     """
     quadratic = engine.inspect.linearise(point, "gauss_newton")
     conditions = quadratic.conditions
@@ -129,16 +131,17 @@ def _floor(engine: Engine, point: Point) -> tuple[Tensor, Tensor]:
         known = diagonal(chain.precision).abs() * spread
         ratio = diagonal(folded.matrices.curvature) * diagonal(chain.cov)
         log_determinant = folded.restored(chain).log_determinant
-        return log_determinant, known.flatten(1).amax(1), ratio.sum(1).amax(1)
+        known = torch.maximum(known.flatten(1).amax(1), folded.growth())
+        return log_determinant, known, ratio.sum(1).amax(1)
 
     log_determinant, known, ratio = chain_with(0.0)
     unstable = ~((known <= _UNSTABLE) & log_determinant.isfinite())
     floor = (conditions.jacobian.square() * spread.unsqueeze(2)).sum(-1)
-    floor = floor * _FLOOR * unstable[:, None, None]
+    floor = floor * FLOOR * unstable[:, None, None]
     if not unstable.any():
         return floor, ratio
     # The floor must not show in the likelihood, as it would beside a true variance that is smaller.
     (once, _, floored), twice = chain_with(floor), chain_with(2 * floor)[0]
-    helps = unstable & ((twice - once).abs() <= _UNSEEN * engine.problem.lengths[:, 0])
+    helps = unstable & ((twice - once).abs() <= UNSEEN * engine.problem.lengths[:, 0])
     ratio = torch.where(log_determinant.isfinite(), ratio, torch.inf)
     return floor * helps[:, None, None], torch.where(helps, floored, ratio)

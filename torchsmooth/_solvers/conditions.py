@@ -23,6 +23,8 @@ from .quadratic import Chain, Minimiser, Quadratic, Solver
 
 REACH = 32  # rows that a condition with a variance of its own moves back at most, or d
 _MILD = 1e-4  # the least V, as a share of what the states' `spread` gives c, that may join W
+FLOOR = 1e-9  # of the variance that the process noise gives a condition
+UNSEEN = 1e-5  # a change of the log-determinant by a floor, for each row, that is harmless
 CANCELLED = 2.0**-40  # a sum below this share of its terms is zero but for rounding
 
 
@@ -46,6 +48,8 @@ class Folded:
     Attributes:
         matrices: a problem without conditions, whose e and g are placeholders.
         noise_cov: that problem's Q, if one was given.
+        silent: (B, d), the components of exact conditions that met no noise at all. They have no
+            gain, so the gradient to those rows of Q lacks a term unless D gets a `floor`.
     """
 
     def __init__(self, problem: Quadratic, noise_cov: Tensor | None = None) -> None:
@@ -54,6 +58,7 @@ class Folded:
         self._F, self._L = problem.jacobian, problem.root.expand_as(problem.jacobian)
         self._W, self.noise_cov = problem.curvature, noise_cov
         self._log_determinant = D.new_zeros(len(D))
+        self.silent = torch.zeros_like(self._F[:, 0, 0], dtype=torch.bool)
         self._flat = self._set_flat_aside()
         mild = self._is_mild(C, D)
         self._first = C, self._settle(C, D, mild)
@@ -105,6 +110,14 @@ class Folded:
         gain = pad(gain[:, 1:], (0, 0, 0, 0, 1, 0))
         root = torch.cat([semidefinite_root(cov[:, :1]), root[:, 1:]], 1)
         return Chain(gain, root, precision, cov, chain.log_determinant)
+
+    def growth(self) -> Tensor:
+        """(B,): the most that a condition's square has grown by on its way back."""
+        most = self._log_determinant.new_ones(len(self._F))
+        for passes in self._passes.values():
+            sizes = [(x.jacobian.detach().square() * self._spread).sum(-1).amax(1) for x in passes]
+            most = torch.maximum(most, (torch.stack(sizes).amax(0) / sizes[0]).nan_to_num(1.0))
+        return most
 
     def _set_flat_aside(self) -> Tensor | None:
         """Let row 0 take its flat components (B, 1, d) from a row in front, by F[0]."""
@@ -163,6 +176,7 @@ class Folded:
         if Q is not None:  # values from the root, which keeps small variances; gradients from Q
             reach = _with_gradient(reach, times(Q, c))
             V = _with_gradient(V, _dot(c, times(Q, c)) + D)
+        self.silent |= ((V == 0) & (c != 0))[:, 1:].any(1)
         gain, moved = torch.where(V > 0, reach, 0) / torch.where(V > 0, V, 1), taken
         if self._flat is not None:
             gain, moved = self._solved_for_flat(earlier[:, :1], gain, taken)
