@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 import torch
 
 import torchsmooth as ts
@@ -15,6 +16,7 @@ MAP_METHODS = [
     "gauss-newton-ls",
     "gauss-newton-lm",
 ]
+few_steps = pytest.mark.filterwarnings("ignore:fit.*the steps ran out")
 
 
 def tensor(values, grad=False):

@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from torch.utils.tensorboard import SummaryWriter
 
 import torchsmooth as ts
+from tests.support import few_steps, walk
 
 Y = 2 * torch.randn(3, 8, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -209,9 +210,10 @@ def test_bad_arguments(tmp_path):
     with pytest.raises(TypeError, match=r"step: expected an integer, got 0\.5"):
         ts.TensorBoardLogger(tmp_path).step = 0.5
     with pytest.raises(TypeError, match=r"writer: expected .*, got int"):
-        ts.fit(make_model(), Y, writer=3)
+        ts.fit(walk(process_noise=ts.LearnableCovariance(1.0)), [1.0], writer=3)
 
 
+@few_steps
 def test_fit_logs_the_likelihood_and_the_parameters(tmp_path):
     torch.manual_seed(0)
     process = ts.LearnableCovariance([[1.0, 0.3], [0.3, 2.0]])

@@ -18,6 +18,7 @@ pytest.importorskip("matplotlib")
 import matplotlib.pyplot as plt
 
 from examples import cascaded_tanks, distributed, forecast, neural_dynamics
+from tests.support import few_steps
 
 
 @pytest.fixture(autouse=True)
@@ -75,6 +76,7 @@ def run_tanks(folder, train, test, steps):
     return cascaded_tanks.main([*paths, f"--steps={steps}", f"--out={folder}"])
 
 
+@few_steps
 def test_simulated_tanks_are_identified(tmp_path, capsys):
     train, test = simulate_tanks(0), simulate_tanks(1)
     assert (train[:, 2] == 10).any()
@@ -85,6 +87,7 @@ def test_simulated_tanks_are_identified(tmp_path, capsys):
     assert_drawn(tmp_path / "cascaded_tanks.png")
 
 
+@few_steps
 def test_the_test_levels_reach_neither_the_fit_nor_the_free_run(tmp_path):
     train, test = simulate_tanks(0), simulate_tanks(1)
     runs = [run_tanks(tmp_path, train, test + np.array([0, 0, s]), steps=3) for s in (-1, 0, 1)]
