@@ -14,7 +14,6 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchsmooth as ts
 from tests.api.test_tensorboard import Y, make_model, read, replay, solve
-from tests.support import few_steps
 
 REPORT = "failures/report/text_summary"
 PICTURES = [f"failures/worst_{name}" for name in ("convergence", "measurements", "trajectory")]
@@ -208,13 +207,12 @@ def test_ranks_of_torchrun_have_their_own_folders(tmp_path, good, slow, make_tar
     assert "at step 1 of rank 2" in report(read(tmp_path / "rank2"), 1)
 
 
-@few_steps
 def test_a_fit_goes_to_its_rank(tmp_path, monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setenv("RANK", "1")
     model = make_model()
     model.observation_noise = ts.LearnableCovariance(0.5)
-    ts.fit(model, Y[0], steps=1, writer=tmp_path)
+    ts.fit(model, Y[0], writer=tmp_path)
     assert not read(tmp_path) and "fit/log_likelihood" in read(tmp_path / "rank1")
 
 

@@ -11,6 +11,7 @@ from matplotlib.image import imread
 from examples import image_encoder
 
 
+@pytest.mark.slow
 def test_the_encoder_learns_to_doubt_occluded_frames(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     results = image_encoder.main(["--clips=256", "--epochs=6", "--seeds=1"])

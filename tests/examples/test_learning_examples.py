@@ -77,6 +77,7 @@ def run_tanks(folder, train, test, steps):
 
 
 @few_steps
+@pytest.mark.slow
 def test_simulated_tanks_are_identified(tmp_path, capsys):
     train, test = simulate_tanks(0), simulate_tanks(1)
     assert (train[:, 2] == 10).any()
@@ -140,6 +141,7 @@ def test_two_processes_smooth_a_file_in_shards(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "means.npy"), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_learn_the_pendulum(tmp_path):
     printed = on_two_processes(
         "distributed", "--trajectories=128", "--epochs=30", f"--out={tmp_path}"

@@ -105,6 +105,7 @@ def test_a_missing_file_is_named(tmp_path, capsys):
     assert "absent.csv: No such file" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_short_run_on_the_real_circuit(data, tmp_path):
     path = data / "silverbox" / "SNLS80mV.csv"
     errors = silverbox.main([str(path), "--steps=300", "--windows=32", f"--out={tmp_path}"])

@@ -21,6 +21,7 @@ def test_both_filters_find_a_linear_models_likelihood():
     assert abs(race.particle_score(model, y, 4000) + exact.mean() / race.ROWS) < 3e-3
 
 
+@pytest.mark.slow
 def test_both_methods_learn(tmp_path, monkeypatch):
     plt.switch_backend("Agg")
     monkeypatch.setattr(race, "ROWS", 12)

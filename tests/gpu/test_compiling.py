@@ -13,7 +13,10 @@ from torchsmooth._compiler.backends.triton import launch
 from torchsmooth._compiler.backends.triton.backend import TritonProcedure
 
 
-@pytest.mark.parametrize(("dtype", "capability"), [(torch.float64, 80), (torch.float32, 90)])
+@pytest.mark.parametrize(
+    ("dtype", "capability"),
+    [pytest.param(torch.float64, 80, marks=pytest.mark.slow), (torch.float32, 90)],
+)
 def test_every_kernel_of_a_small_model_compiles_without_spills(dtype, capability):
     pytest.importorskip("triton")
     from scripts.benchmarks.ahead_of_time import compile_for, kernels_of
@@ -42,7 +45,7 @@ class Launches(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("ready", [True, False])
+@pytest.mark.parametrize("ready", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_papers_problem_takes_few_launches_whatever_the_batch(ready, trusting, monkeypatch):
     """Neither the rows nor the iterations matter, since each procedure is one launch."""
     counter, original, runs, counts = Launches(), launch.launch, [], []

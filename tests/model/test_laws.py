@@ -411,7 +411,7 @@ def test_the_gradient_to_a_law_of_large_counts_in_float32():
     [
         (D.Poisson, 0.0),
         (D.Bernoulli, 1.0),
-        (lambda z: D.Pareto(z, 3.0), 0.75),
+        pytest.param(lambda z: D.Pareto(z, 3.0), 0.75, marks=pytest.mark.slow),
         (lambda z: through(D.Exponential(torch.ones_like(z)), D.AffineTransform(z, 1.0)), 0.75),
     ],
 )

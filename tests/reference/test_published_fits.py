@@ -21,6 +21,7 @@ def test_nile():
     assert Q.matrix.item() == pytest.approx(1469, rel=0.01)
 
 
+@pytest.mark.slow
 def test_seatbelts(data):
     """Counts of van drivers killed. The state is a level, then 11 season effects and the law's."""
     table = pd.read_csv(data / "seatbelts" / "seatbelts.csv")

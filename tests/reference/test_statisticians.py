@@ -59,6 +59,7 @@ def test_tmbs_theta_logistic_population(data):
     assert report.std_error(logs).tolist() == pytest.approx(errors, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_silverbox_in_si_units_and_in_scaled_ones(data):
     """A Duffing oscillator, whose constants then lie between 40 and a million."""
     table = pd.read_csv(data / "silverbox" / "SNLS80mV.csv")[42_000:43_000]
@@ -77,6 +78,7 @@ def test_the_silverbox_in_si_units_and_in_scaled_ones(data):
     assert found[0].log_likelihood == pytest.approx(found[1].log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     """Of 95% intervals, for a nonlinear model. The bounds are three standard deviations."""
     truth, runs, ahead = tensor([0.6, 0.8, np.log(0.2), np.log(0.1)]), 60, 4

@@ -13,26 +13,25 @@ COPIERS = [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))]
 MOMENTS = "cov", "std", "cross_cov", "log_likelihood"
 
 
-@pytest.mark.parametrize("copier", COPIERS, ids=["deepcopy", "pickle"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     "noise", [0.5, ts.Likelihood(lambda z: torch.distributions.Normal(z, 1.0))], ids=["R", "law"]
 )
-def test_a_copy_has_every_value_and_no_graph(copier, dtype, noise, path):
+def test_a_copy_has_every_value_and_no_graph(dtype, noise, path):
     gain = torch.tensor(0.5, dtype=dtype, requires_grad=True)
     model = curved(dynamics=lambda x: gain * x.sin(), observation_noise=noise)
     y = randn(2, 2, 5, 2).to(dtype)
     y[0, 1, 2] = 1e30 if dtype == torch.float32 else 1e300
     result = ts.smooth(model, y, lengths=[5, 4], on_failure="ignore", **path)
-    twin = copier(copier(result))
-    assert isinstance(twin, ts.Result) and repr(twin) == repr(result)
     assert result.status[0, 1] == ts.Status.NON_FINITE
-    pairs = [(result, twin, name) for name in ("mean", "cost", "status", "iterations", *MOMENTS)]
-    pairs += [(*(x.posterior("gauss-newton") for x in (result, twin)), name) for name in MOMENTS]
-    for original, copied, name in [*pairs, (result.history, twin.history, "cost")]:
-        torch.testing.assert_close(getattr(copied, name), getattr(original, name).detach())
-        assert not getattr(copied, name).requires_grad
-    torch.testing.assert_close(twin.sample(3, seeded()), result.sample(3, seeded()).detach())
+    for twin in [copier(copier(result)) for copier in COPIERS]:
+        assert isinstance(twin, ts.Result) and repr(twin) == repr(result)
+        pairs = [(result, twin, x) for x in ("mean", "cost", "status", "iterations", *MOMENTS)]
+        pairs += [(*(x.posterior("gauss-newton") for x in (result, twin)), n) for n in MOMENTS]
+        for original, copied, name in [*pairs, (result.history, twin.history, "cost")]:
+            torch.testing.assert_close(getattr(copied, name), getattr(original, name).detach())
+            assert not getattr(copied, name).requires_grad
+        torch.testing.assert_close(twin.sample(3, seeded()), result.sample(3, seeded()).detach())
     result.log_likelihood.sum().backward()  # the original keeps its graph
     assert gain.grad.isfinite() and gain.grad != 0
 
