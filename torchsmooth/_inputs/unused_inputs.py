@@ -9,6 +9,8 @@ from .._solvers.linalg import diagonal
 from .batch import Batch
 from .functions import ModelFunctions
 
+_TAIL = 64  # rows
+
 
 def typical_row(inputs: Tensor, lengths: Tensor) -> Tensor:
     """A finite row (p,) to try functions on: each column's last usable value, or else one."""
@@ -18,14 +20,20 @@ def typical_row(inputs: Tensor, lengths: Tensor) -> Tensor:
     row = inputs[0, lengths[0, 0] - 1]
     if row.isfinite().all():
         return row
-    usable = (
-        inputs.isfinite()
-        & shared_like(live_rows(lengths[:, 0], inputs.shape[1]), inputs)[..., None]
-    )
-    usable, flat = usable.flatten(0, 1), inputs.flatten(0, 1)
-    positions = torch.arange(len(flat), device=flat.device).unsqueeze(1)
-    last = torch.where(usable, positions, 0).amax(0, keepdim=True)
-    return torch.where(usable.any(0), flat.gather(0, last)[0], 1)
+    end = int(lengths[-1, 0] if len(inputs) > 1 else lengths.max())
+    tail = inputs[-1, max(end - _TAIL, 0) : end]
+    if (
+        len(tail) and (usable := tail.isfinite()).any(0).all()
+    ):  # spares a long series the search below
+        return _last_usable(tail, usable)
+    live = shared_like(live_rows(lengths[:, 0], inputs.shape[1]), inputs)
+    usable = (inputs.isfinite() & live[..., None]).flatten(0, 1)
+    return torch.where(usable.any(0), _last_usable(inputs.flatten(0, 1), usable), 1)
+
+
+def _last_usable(rows: Tensor, usable: Tensor) -> Tensor:
+    positions = torch.arange(len(rows), device=rows.device).unsqueeze(1)
+    return rows.gather(0, (usable * positions).amax(0, keepdim=True))[0]
 
 
 def observed_row(batch: Batch) -> Tensor:
@@ -42,12 +50,12 @@ def observed_row(batch: Batch) -> Tensor:
 def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
     """Refuse a NaN that reaches a term of the cost, and replace one that only a missing y meets.
 
-    The second kind would otherwise spoil the derivatives of the other components in its row.
+    The second kind would otherwise spoil the derivatives of the other components in its row. The
+    result is a new tensor exactly if the inputs hold a NaN.
     """
     inputs = batch.inputs
     if inputs is None or not (holes := inputs.isnan()).any():
         return inputs
-    filled = torch.where(holes, typical_row(inputs, batch.lengths), inputs)
     moving, observed, state = batch.moving(), batch.observed(), functions.state
     users = [
         (functions.dynamics, [state[None]], moving),
@@ -55,18 +63,19 @@ def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
         (functions.observation, [state[None]], observed),
         (functions.noise_function, [], observed),
     ]
-    replace = torch.zeros_like(holes[..., 0])
+    replace, has_hole, filled = torch.zeros_like(holes[..., 0]), holes.any(-1), None
     for function, leading, needed in users:
         if not isinstance(function, CapturedFunction) or len(function.example) == len(leading):
             continue
-        rows = Rows(holes.any(-1) & shared_like(needed, inputs).any(-1))
+        rows = Rows(has_hole & shared_like(needed, inputs).any(-1))
         if rows.count:
             spoiled = _nan_outputs(function, leading, rows, inputs)
             if spoiled.any():
+                filled = torch.where(holes, typical_row(inputs, batch.lengths), inputs)
                 spoiled &= ~_nan_outputs(function, leading, rows, filled)
                 refuse_holes(function.name, (spoiled & needed).any(-1), holes)
                 replace |= spoiled.any(-1)
-    return torch.where(replace.unsqueeze(-1), filled, inputs)
+    return inputs.clone() if filled is None else torch.where(replace.unsqueeze(-1), filled, inputs)
 
 
 def shared_like(mask: Tensor, inputs: Tensor) -> Tensor:
