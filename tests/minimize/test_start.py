@@ -70,3 +70,25 @@ def test_a_tiny_variance_behaves_like_none(tiny):
 
     y = model(0.0).simulate(300, generator=seeded())[1]
     close(ts.smooth(model(tiny), y).cost, ts.smooth(model(0.0), y).cost, 1e-6)
+
+
+@pytest.mark.parametrize("acceleration", [1.0, 100.0])
+def test_heavy_tails_never_lose_to_a_start_at_the_gaussian_answer(acceleration):
+    """Aircraft that turn, with irregular times and a few wild fixes."""
+    generator, shape = torch.Generator().manual_seed(7), (32, 150)
+    uniform = torch.rand(4, *shape, generator=generator, dtype=torch.float64)
+    normal = torch.randn(3, *shape, 2, generator=generator, dtype=torch.float64)
+    dt = 1 - 6 * uniform[0].log() * (1 + 8 * (uniform[1] < 0.03))
+    rate = (0.03 * normal[0, ..., 0] * (uniform[2] < 0.3))[:, ::10].repeat_interleave(10, 1)
+    heading = (rate * dt).cumsum(1)
+    track = (100 * dt[..., None] * torch.stack([heading.cos(), heading.sin()], -1)).cumsum(1)
+    y = track + 30 * normal[1] + 1000 * normal[2] * (uniform[3, ..., None] < 0.02)
+
+    def solve(noise, **options):
+        motion = ts.models.ConstantVelocity(lambda u: u[0])
+        parts = motion.process_noise(acceleration), noise, [0.0] * 4, [1e8, 1e8, 1e4, 1e4]
+        model = ts.StateSpaceModel(motion, lambda x: x[:2], *parts)
+        return ts.smooth(model, y, dt[..., None], **options)
+
+    rival = solve(ts.StudentT(30.0, 4.0), init=solve(900.0).mean)
+    assert (solve(ts.StudentT(30.0, 4.0)).cost <= rival.cost + 1e-6).all()

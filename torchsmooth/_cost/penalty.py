@@ -58,6 +58,10 @@ class Penalty(abc.ABC):
         """The mean of `loss` under the noise itself in any row, (1, m or 1), if it is known."""
         return None
 
+    def without_tails(self, numbers: Tensor) -> Tensor | None:
+        """For a `loss` that is not convex, the numbers that make it Gaussian, if there are any."""
+        return None
+
     @abc.abstractmethod
     def sample(self, z: Tensor, numbers: Tensor, generator: torch.Generator | None) -> Tensor:
         """A draw (N, m) of y."""

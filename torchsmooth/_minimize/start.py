@@ -23,6 +23,7 @@ from .._solvers.linalg import times
 from .iterate import Iterate
 from .loop import Loop
 from .methods import METHODS
+from .outliers import against_gaussian
 from .rivals import SUSPICIOUS, is_plausible, race
 from .runner import Runner
 from .status import Status
@@ -63,7 +64,7 @@ def starting_points(engine: Engine, count: int) -> list[Tensor]:
         return [_prior_mean(engine) for _ in range(count)]
     further = (_Recipe(3 ** (n % 4), shift=n - 3) for n in range(len(_RECIPES), count))
     return [
-        _first(engine),
+        against_gaussian(engine, _first),
         *(_follow(engine, recipe)[0] for recipe in (*_RECIPES[1:count], *further)),
     ]
 

@@ -21,6 +21,7 @@ from ..._inputs.signatures import required_arguments, unfed_argument
 # lgamma(dof / 2) - lgamma((dof + 1) / 2) + log(dof / 2) / 2 in odd powers of 1 / dof. For a large
 # dof the terms of the plain formula cancel, and so do the digammas of its derivative.
 _NORMALISER_SERIES = (1 / 4, -1 / 24, 1 / 20, -17 / 112, 31 / 36)
+_GAUSSIAN_DOF = 1e18  # its square is still a float32
 
 
 class StudentPenalty(Penalty):
@@ -43,6 +44,10 @@ class StudentPenalty(Penalty):
         slopes = [(2 * n + 1) * term for n, term in enumerate(_NORMALISER_SERIES)]
         series = (1 + inverse) * (0.5 + inverse * _polynomial(slopes, inverse.square()))
         return torch.where(large, series, plain)
+
+    def without_tails(self, numbers: Tensor) -> Tensor:
+        scale = numbers[:, :, 0]
+        return torch.stack([scale, torch.full_like(scale, _GAUSSIAN_DOF)], 2)
 
     def sample(self, z: Tensor, numbers: Tensor, generator: torch.Generator | None) -> Tensor:
         return draw(torch.distributions.StudentT(numbers[:, 1], z, 1 / numbers[:, 0]), generator)
