@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchsmooth as ts
+from scripts.benchmarks import problems
 from tests.support import INF, NAN, close, curved, randn, seeded, walk
 from torchsmooth._compiler.backends.triton import backend, launch
 from torchsmooth._engines import device_route
@@ -185,3 +186,13 @@ def test_auto_keeps_the_scan_for_few_long_trajectories(new_process):
 
     assert not suits(4, 10)  # nothing has earned the wait yet
     assert suits(4096, 500) and suits(4, 10) and not suits(4, 100_000)
+
+
+def test_auto_makes_no_kernels_of_large_functions(launches, new_process, monkeypatch):
+    monkeypatch.setattr("torchsmooth._engines.route._is_for_triton", lambda *_: True)
+    monkeypatch.setattr(device_route, "_WORTH_COMPILING", 0)
+    network, _, y = problems.network(2, steps=3)
+    assert "tensor path" in repr(ts.smooth(network, y))
+    weather, _, y = problems.lorenz96(2, steps=3, size=10)
+    assert "operations needs compile=True" in repr(ts.smooth(weather, y))
+    assert not launches

@@ -12,7 +12,7 @@ from .._runtime.small import by_value
 from .._solvers import parallel
 from .._solvers.linalg import diagonal
 from .code_store import store_for
-from .compiled import check_traceable, verified
+from .compiled import check_traceable, traced_operations, verified
 from .device import DeviceEngine, DeviceEvaluator, give_up
 from .float32 import MOST_ERROR
 from .fused import LARGEST_FUSED
@@ -22,6 +22,7 @@ _WORTH_COMPILING = 1_000_000  # rows, over all calls with one model; compiling t
 _ROWS_A_CALL = 2_000  # what the launches of a solve on tensors are worth
 _FEW, _LONG = 128, 2_000  # items and rows: a scan over time then keeps more of the device busy
 
+_MOST_OPERATIONS = 2_000  # of a step, for 'auto': more take many minutes to compile
 _EXACT_ROWS = 2**24  # float32 counts no further
 
 
@@ -33,7 +34,9 @@ def suits_kernels(problem: Problem) -> bool:
     functions = problem.terms.functions
     changing = any(f.is_fleeting or any(x.requires_grad for x in f.fixed) for f in functions)
     is_wide = size <= LARGEST_FUSED and (count >= _FEW or steps <= _LONG)
-    return is_wide and not changing and store.work_done >= _WORTH_COMPILING
+    if changing or problem.terms.has_network:  # whose matrix products suit a GPU as they are
+        return False
+    return is_wide and store.work_done >= _WORTH_COMPILING
 
 
 def device_engine(problem: Problem, required: bool) -> DeviceEngine:
@@ -56,6 +59,8 @@ def _in(dtype: torch.dtype, problem: Problem, required: bool) -> DeviceEngine:
     try:
         backend.check_device(problem.y.device)
         check_traceable(problem)
+        if not required and (count := traced_operations(problem, store)) > _MOST_OPERATIONS:
+            raise LoweringError(f"a step of {count:,} operations needs compile=True")
         evaluate, _ = verified(problem, backend, lambda s: DeviceEvaluator(problem, s, required))
     except (LaunchError, Mismatch) as error:
         if not required and (dtype == torch.float64 or isinstance(error, LaunchError)):
