@@ -254,7 +254,9 @@ def _backward(
 def _covariances(row: KernelRow, back: _Backward) -> tuple[Pass, Array, Array]:
     """A forward pass, and the covariance of the row before and of this one."""
     gain = back.F - row.L @ (row.L.T @ (back.precision @ back.F))
-    gain, fresh = map(back.sweep.keep, (gain, _conditioned(row.L, back.U, back.reciprocals)))
+    # The factor is kept, and not its product, since the backward pass is short of registers.
+    gain, U, reciprocals = map(back.sweep.keep, (gain, back.U, back.reciprocals))
+    fresh = _conditioned(row.L, U, reciprocals)
     sweep = row.loops.add_pass()
     previous = sweep.carry((row.size, row.size))
     cov = mirrored(where(row.first, 0.0, gain @ mirrored(previous) @ gain.T) + fresh)
