@@ -165,6 +165,7 @@ def test_a_ridge_beside_a_covariate_that_is_not_centred():
     y, centred = randn(100) + time, torch.stack([group, 1 - group, time], 1)
     slopes, report = regression(torch.stack([time**0, group, 1 - group, 2000 + time], 1), y)
     assert report.converged and (report.std_error(slopes)[:3] == INF).all()
+    assert slopes.abs().max() < 1e4  # nothing has drifted along the ridge
     close(slopes[-1], (centred.pinverse() @ y)[-1], 1e-5)
     close(report.std_error(slopes)[-1], (centred.T @ centred).inverse()[-1, -1].sqrt(), 1e-4)
 

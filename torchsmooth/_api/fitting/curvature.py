@@ -11,6 +11,7 @@ from .probing import parabola, probe
 _ROUGH, _FINE = 1e-4, 1e-6  # the least eigenvalues that one-sided and central differences resolve
 _WEAK = 0.05  # an eigenvalue where all should be 1
 _NARROW = 1e-3
+_LONG = 1e4  # beyond any direction that differences along the axes resolve
 _ROUNDS = 5
 
 
@@ -108,7 +109,8 @@ class Hessian:
         """
         is_open = self._values.abs() < (_WEAK if self.is_sharpened else self.least)
         mixing = self.mixing @ self._vectors
-        mixing = mixing / torch.where(is_open, mixing.norm(dim=0), self._values.abs().sqrt())
+        lengths = mixing.norm(dim=0)
+        mixing = mixing / torch.where(is_open, lengths, self._values.abs().sqrt())
         changes, is_measured = torch.zeros_like(mixing), torch.zeros_like(is_open)
         for j in is_open.nonzero()[:, 0].tolist() if may_measure else ():
             if found := parabola(self._objective, self._at, self.scales * mixing[:, j]):
@@ -117,6 +119,10 @@ class Hessian:
         self.is_sharpened |= bool(is_measured.any())
         if self.is_sharpened:
             rows = changes @ mixing * (is_measured + 2 * ~is_open)  # `_adopt` halves a lone entry
+            # A straight ridge may have passed for a long direction. No step should keep that part.
+            is_straight = is_open & ~is_measured & (lengths > _LONG)
+            ridge = torch.linalg.qr(mixing[:, is_straight]).Q
+            mixing = torch.where(is_straight, mixing, mixing - ridge @ (ridge.T @ mixing))
             self._adopt(mixing, rows + torch.diag(self._values.sign() * ~is_open))
         return bool(is_measured.any())
 
