@@ -173,9 +173,9 @@ def test_a_diverged_network_is_blamed_and_no_graph_is_kept(tmp_path):
     ("y", "options"),
     [
         (Y[0, :1] * torch.inf, {}),
-        (Y * 1e150, {}),
+        pytest.param(Y * 1e150, {}, marks=pytest.mark.slow),
         (Y * 1e300, {}),
-        (Y.float() * 1e18, {}),
+        pytest.param(Y.float() * 1e18, {}, marks=pytest.mark.slow),
         (Y.float() * 1e30, {"starts": 2}),
         (Y, {"method": "newton-tr", "starts": 2}),
         (torch.cat([Y, Y / 0]), {"method": "eks"}),

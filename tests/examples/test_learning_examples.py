@@ -91,6 +91,7 @@ def test_simulated_tanks_are_identified(tmp_path, capsys):
 @few_steps
 def test_the_test_levels_reach_neither_the_fit_nor_the_free_run(tmp_path):
     train, test = simulate_tanks(0), simulate_tanks(1)
+    run_tanks(tmp_path, train, test, steps=3)  # so that all runs below take the compiled path
     runs = [run_tanks(tmp_path, train, test + np.array([0, 0, s]), steps=3) for s in (-1, 0, 1)]
     assert len({run["training"] for run in runs}) == 1
     # For a fixed prediction, the mean squared error is a parabola in the shift, of curvature 2.
@@ -98,6 +99,7 @@ def test_the_test_levels_reach_neither_the_fit_nor_the_free_run(tmp_path):
     assert below - 2 * middle + above == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_the_real_tanks_reach_the_documented_figure(data, tmp_path):
     paths = [str(data / "cascaded_tanks" / name) for name in ("train.csv", "test.csv")]
     assert cascaded_tanks.main([*paths, f"--out={tmp_path}"])["test"] == pytest.approx(

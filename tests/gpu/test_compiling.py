@@ -14,17 +14,21 @@ from torchsmooth._compiler.backends.triton.backend import TritonProcedure
 
 
 @pytest.mark.parametrize(
-    ("dtype", "capability"),
-    [pytest.param(torch.float64, 80, marks=pytest.mark.slow), (torch.float32, 90)],
+    ("dtype", "capability", "stride"),
+    [
+        (torch.float32, 90, 3),
+        pytest.param(torch.float32, 90, 1, marks=pytest.mark.slow),
+        pytest.param(torch.float64, 80, 1, marks=pytest.mark.slow),
+    ],
 )
-def test_every_kernel_of_a_small_model_compiles_without_spills(dtype, capability):
+def test_the_kernels_of_a_small_model_compile_without_spills(dtype, capability, stride):
     pytest.importorskip("triton")
     from scripts.benchmarks.ahead_of_time import compile_for, kernels_of
 
     model, _, y = problems.squared(2, steps=2)
     kernels = kernels_of(model, y.to(dtype))
     assert len(kernels) >= 8 and {kernel.source.dtype for kernel in kernels} == {dtype}
-    for kernel in kernels:
+    for kernel in kernels[::stride]:
         built = compile_for(kernel, capability)
         assert built.spilled == 0 and f".target sm_{capability}" in built.ptx
         assert not re.search(r"(div|sqrt)\.(approx|full)", built.ptx)

@@ -157,6 +157,7 @@ def test_a_last_step_onto_a_ridge_leaves_the_gradient_finite(monkeypatch):
     close(slope, share / (1 + share**2))
 
 
+@pytest.mark.slow
 def test_a_relu_network_trains():
     model = networks.make_model(4, 48, seed=3, activation=nn.ReLU)
     y = networks.make_data(4, 48, 3, series=4, steps=25, activation=nn.ReLU)

@@ -11,7 +11,9 @@ def successes(model, states, y, **options):
     return ts.smooth(model, y, on_failure="ignore", **options).cost <= best + 1e-3
 
 
-@pytest.mark.parametrize(("starts", "share"), [(1, 0.96), (8, 0.97)])
+@pytest.mark.parametrize(
+    ("starts", "share"), [(1, 0.96), pytest.param(8, 0.97, marks=pytest.mark.slow)]
+)
 def test_the_suite_finds_the_right_minimum(starts, share):
     found = [successes(*make(32, seed=500), starts=starts) for make in problems.SUITE.values()]
     assert torch.cat(found).double().mean() >= share

@@ -73,7 +73,10 @@ def test_minimum_posterior_and_likelihood(route, name):
         lambda a, b: ts.StudentT(a, b),
         lambda a, b: ts.Huber(a, b),
         lambda a, b: ts.Likelihood(lambda z: distributions.Poisson(a * (z / b).exp())),
-        lambda a, b: ts.Likelihood(lambda z: distributions.NegativeBinomial(b, logits=a * z)),
+        pytest.param(
+            lambda a, b: ts.Likelihood(lambda z: distributions.NegativeBinomial(b, logits=a * z)),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_gradients(path, make):
