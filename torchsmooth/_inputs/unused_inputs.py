@@ -22,9 +22,8 @@ def typical_row(inputs: Tensor, lengths: Tensor) -> Tensor:
         return row
     end = int(lengths[-1, 0] if len(inputs) > 1 else lengths.max())
     tail = inputs[-1, max(end - _TAIL, 0) : end]
-    if (
-        len(tail) and (usable := tail.isfinite()).any(0).all()
-    ):  # spares a long series the search below
+    usable = tail.isfinite()
+    if len(tail) and usable.any(0).all():  # spares a long series the search below
         return _last_usable(tail, usable)
     live = shared_like(live_rows(lengths[:, 0], inputs.shape[1]), inputs)
     usable = (inputs.isfinite() & live[..., None]).flatten(0, 1)
@@ -71,7 +70,8 @@ def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
         if rows.count:
             spoiled = _nan_outputs(function, leading, rows, inputs)
             if spoiled.any():
-                filled = torch.where(holes, typical_row(inputs, batch.lengths), inputs)
+                if filled is None:
+                    filled = torch.where(holes, typical_row(inputs, batch.lengths), inputs)
                 spoiled &= ~_nan_outputs(function, leading, rows, filled)
                 refuse_holes(function.name, (spoiled & needed).any(-1), holes)
                 replace |= spoiled.any(-1)

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._engines.engine import Engine
 from .._engines.exact import spread_of
 from .._engines.point import Point, Step
-from .._solvers.conditions import FLOOR, UNSEEN, Folded
+from .._solvers.conditions import UNSEEN, Folded, floor_for
 from .._solvers.linalg import diagonal, times
 from .certificate import Verdict
 from .drowning import verdict_on
@@ -136,8 +136,7 @@ def _floor(engine: Engine, point: Point) -> tuple[Tensor, Tensor]:
 
     log_determinant, known, ratio = chain_with(0.0)
     unstable = ~((known <= _UNSTABLE) & log_determinant.isfinite())
-    floor = (conditions.jacobian.square() * spread.unsqueeze(2)).sum(-1)
-    floor = floor * FLOOR * unstable[:, None, None]
+    floor = floor_for(conditions.jacobian, spread) * unstable[:, None, None]
     if not unstable.any():
         return floor, ratio
     # The floor must not show in the likelihood, as it would beside a true variance that is smaller.

@@ -10,9 +10,7 @@ import torch
 from torch import Tensor
 
 from .._engines.engine import Engine
-from .iterate import Iterate
-from .methods import method_for
-from .runner import Runner
+from .runner import nearly_solved
 from .status import Status, has_estimate
 
 _MOST_STEPS = 100
@@ -29,17 +27,9 @@ def against_gaussian(engine: Engine, start_of: Callable[[Engine], Tensor]) -> Te
     if numbers is None or problem.terms.has_network:  # a network in training is spared any race
         return x
     gaussian = engine.on(problem.replace(noise_numbers=numbers))
-    other = _solved(gaussian, start_of(gaussian)).point.x
-    own, rival = (_solved(engine, start.clone()) for start in (x, other))
+    other = nearly_solved(gaussian, start_of(gaussian), _MOST_STEPS).point.x
+    own, rival = (nearly_solved(engine, start.clone(), _MOST_STEPS) for start in (x, other))
     # Off its constraints a trajectory can have any cost.
     counts = has_estimate(own.status) & (~own.constrained | (own.status == Status.CONVERGED))
     wins = (rival.status == Status.CONVERGED) & ~(counts & (own.cost <= rival.cost + _SAME))
     return torch.where(wins[:, None, None], other, x)
-
-
-def _solved(engine: Engine, x: Tensor) -> Iterate:
-    """It may write to x."""
-    tolerance = torch.finfo(x.dtype).eps ** 0.5
-    runner = Runner(engine, x, method_for("auto", engine.problem), tolerance, _MOST_STEPS)
-    runner.run()
-    return runner.iterate

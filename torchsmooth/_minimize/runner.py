@@ -18,7 +18,7 @@ from .ending import is_plain
 from .history import Log
 from .iterate import Iterate, Registers
 from .loop import Loop
-from .methods import Method
+from .methods import Method, method_for
 from .status import Status
 
 _BANKS: dict[Kind, int] = {"real": 12, "flag": 13, "count": 8}  # the most registers of each kind
@@ -147,6 +147,16 @@ def _first_registers(
         rows[kind][position] = value
     dtypes = {"real": dtype, "flag": torch.bool, "count": torch.int64}
     return {kind: torch.tensor([rows[kind]], dtype=dtypes[kind], device=device) for kind in rows}
+
+
+def nearly_solved(engine: Engine, x: Tensor, steps: int, mask: Tensor | None = None) -> Iterate:
+    """Up to so many iterations for a start, of the masked items or of all. They may write to x."""
+    tolerance = torch.finfo(x.dtype).eps ** 0.5
+    runner = Runner(engine, x, method_for("auto", engine.problem), tolerance, steps)
+    if mask is not None:
+        runner.iterate.limit.masked_fill_(~mask, -1)
+    runner.run()
+    return runner.iterate
 
 
 def _iterate(loop: Loop, answer: torch.dtype) -> None:

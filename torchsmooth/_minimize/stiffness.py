@@ -5,14 +5,12 @@ solves a better-behaved problem whose minimum is almost the same. It returns the
 (B, T, d), or None if no item is of its kind.
 """
 
-import torch
 from torch import Tensor
 
 from .._cost.gaussian import Gaussian
 from .._engines.engine import Engine
 from .._solvers.linalg import times
-from .methods import method_for
-from .runner import Runner
+from .runner import nearly_solved
 
 _STIFF = 1e4  # mean squared whitened residual of a start
 _TIGHTENING = 100.0  # of the observation noise, from one stage to the next
@@ -29,7 +27,7 @@ def with_exact_dynamics(engine: Engine, x: Tensor) -> Tensor | None:
         return None
     root = problem.process_root * ~negligible[:, None, None]
     noiseless = engine.on(problem.replace(process_root=root, constrained=True))
-    return _improve(noiseless, x.clone(), negligible.any(1))
+    return nearly_solved(noiseless, x.clone(), _STEPS, negligible.any(1)).point.x
 
 
 def with_softer_measurements(engine: Engine, x: Tensor) -> Tensor | None:
@@ -44,15 +42,7 @@ def with_softer_measurements(engine: Engine, x: Tensor) -> Tensor | None:
     x, tightening = x.clone(), (factor ** (1 / _MOST_STAGES)).clamp_min(_TIGHTENING)
     while wanted.any():
         numbers = penalty.widened(problem.noise_numbers, factor.clamp_min(1)[:, None, None, None])
-        x = _improve(engine.on(problem.replace(noise_numbers=numbers)), x, wanted)
+        softer = engine.on(problem.replace(noise_numbers=numbers))
+        x = nearly_solved(softer, x, _STEPS, wanted).point.x
         wanted, factor = wanted & (factor > 1), factor / tightening
     return x
-
-
-def _improve(engine: Engine, x: Tensor, mask: Tensor) -> Tensor:
-    """A few iterations for the masked items, which may write to x."""
-    method, tolerance = method_for("auto", engine.problem), torch.finfo(x.dtype).eps ** 0.5
-    runner = Runner(engine, x, method, tolerance, _STEPS)
-    runner.iterate.limit.masked_fill_(~mask, -1)
-    runner.run()
-    return runner.iterate.point.x

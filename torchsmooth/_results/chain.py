@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._runtime.modes import first_backward
 from .._solvers import parallel, scans
-from .._solvers.conditions import FLOOR, UNSEEN, Folded
+from .._solvers.conditions import UNSEEN, Folded, floor_for
 from .._solvers.linalg import diagonal, identity, semidefinite_root, symmetric
 from .._solvers.pivoted import Pivoted
 from .._solvers.quadratic import Chain, Quadratic, Solver
@@ -35,8 +35,9 @@ def _conditioned_chain(solver: Solver, quadratic: Quadratic, cov: Tensor) -> Cha
     frozen = quadratic.map(Tensor.detach)
     assert frozen.conditions is not None
     C, _, D, spread = frozen.conditions
-    floor = FLOOR * (C.square() * spread.unsqueeze(2)).sum(-1)
-    noisy = frozen._replace(conditions=frozen.conditions._replace(variance=D + floor))
+    noisy = frozen._replace(
+        conditions=frozen.conditions._replace(variance=D + floor_for(C, spread))
+    )
     with torch.no_grad():
         gap = chain_of(Folded(noisy)).log_determinant - chain_of(folded).log_determinant
     silent = folded.silent & (gap.abs() <= UNSEEN * (D == 0).any(2).sum(1)).unsqueeze(1)
@@ -91,11 +92,12 @@ def _moment_gradients(
     with torch.enable_grad():
         parts = quadratic.jacobian, quadratic.curvature, noise_cov.expand_as(quadratic.jacobian)
         jacobian, curvature, noise_cov = leaves = [x.detach().requires_grad_() for x in parts]
-        root, solver = semidefinite_root(symmetric(noise_cov)), _with_parallel(solver)
+        noise_cov = symmetric(noise_cov)
+        root, solver = semidefinite_root(noise_cov), _with_parallel(solver)
         tracked = quadratic._replace(jacobian=jacobian, curvature=curvature, root=root)
         chain = solver.chain(tracked)
         if quadratic.constrained and (singular := (diagonal(root) == 0).any(-1)).any():
-            moments = _past_the_root(solver, tracked, symmetric(noise_cov), singular, chain)
+            moments = _past_the_root(solver, tracked, noise_cov, singular, chain)
             chain = moments._replace(root=chain.root)
         pairs = [(x, bar) for x, bar in zip(chain[:4], cotangents, strict=True) if bar is not None]
         outputs, weights = zip(*pairs, strict=True)

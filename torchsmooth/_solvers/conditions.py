@@ -23,7 +23,7 @@ from .quadratic import Chain, Minimiser, Quadratic, Solver
 
 REACH = 32  # rows that a condition with a variance of its own moves back at most, or d
 _MILD = 1e-4  # the least V, as a share of what the states' `spread` gives c, that may join W
-FLOOR = 1e-9  # of the variance that the process noise gives a condition
+_FLOOR = 1e-9  # of the variance that the process noise gives a condition
 UNSEEN = 1e-5  # a change of the log-determinant by a floor, for each row, that is harmless
 CANCELLED = 2.0**-40  # a sum below this share of its terms is zero but for rounding
 
@@ -49,7 +49,7 @@ class Folded:
         matrices: a problem without conditions, whose e and g are placeholders.
         noise_cov: that problem's Q, if one was given.
         silent: (B, d), the components of exact conditions that met no noise at all. They have no
-            gain, so the gradient to those rows of Q lacks a term unless D gets a `floor`.
+            gain, so the gradient to those rows of Q lacks a term unless D gets `floor_for`.
     """
 
     def __init__(self, problem: Quadratic, noise_cov: Tensor | None = None) -> None:
@@ -138,7 +138,7 @@ class Folded:
 
     def _is_mild(self, C: Tensor, V: Tensor) -> Tensor:
         """(B, T, n), for n conditions in each row. One that is not finite spoils only its item."""
-        return (V != 0) & ~(_MILD * (C.detach().square() * self._spread.unsqueeze(2)).sum(-1) > V)
+        return (V != 0) & ~(_MILD * _variance_of(C.detach(), self._spread) > V)
 
     def _settle(self, C: Tensor, V: Tensor, mask: Tensor) -> Tensor:
         """Let the masked conditions join W, and return their weights (B, T, n)."""
@@ -215,6 +215,15 @@ class Folded:
                 self.noise_cov = torch.cat([wide, self.noise_cov], 1)
         nothing = F.new_zeros(F.shape[:3])
         return Quadratic(F, L.contiguous(), nothing, W, nothing, constrained=True)
+
+
+def floor_for(C: Tensor, spread: Tensor) -> Tensor:
+    """(B, T, n): the least variances that steady the conditions C (B, T, n, d)."""
+    return _FLOOR * _variance_of(C, spread)
+
+
+def _variance_of(C: Tensor, spread: Tensor) -> Tensor:
+    return (C.square() * spread.unsqueeze(2)).sum(-1)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
