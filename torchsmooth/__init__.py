@@ -1,6 +1,6 @@
 """Batched, differentiable MAP smoothing of nonlinear state-space models by exact Newton steps."""
 
-from . import _compat, models
+from . import _compat, models, quaternion
 from ._api.fitting.fit import fit
 from ._api.fitting.report import FitReport
 from ._api.kalman_filter import Filtered, kalman_filter
@@ -14,6 +14,7 @@ from ._model.learnable import LearnableCovariance
 from ._model.model import StateSpaceModel
 from ._model.noises.heavy_tailed import Huber, StudentT
 from ._model.noises.likelihood import Likelihood
+from ._model.noises.state_dependent import StateDependent
 from ._results.posterior import Posterior
 from ._results.prediction.prediction import Prediction
 from ._results.report import ConvergenceWarning, SmoothingError
@@ -35,6 +36,7 @@ __all__ = [
     "Result",
     "Smoother",
     "SmoothingError",
+    "StateDependent",
     "StateSpaceModel",
     "Status",
     "StudentT",
@@ -43,5 +45,6 @@ __all__ = [
     "fit",
     "kalman_filter",
     "models",
+    "quaternion",
     "smooth",
 ]

@@ -14,14 +14,14 @@ def test_the_shares_add_up_to_the_cost_and_its_derivatives():
     model, y, x = curved(), curved_data(), randn(1, 6, 2)
     problem = read_call(parts_of(model), y, None, None, None, None, y.device).problem
     weight = problem.by_row(problem.prior_cov, problem.process_cov)[0].inverse()
-    values = problem.ask("cost", problem.terms, x=x)
+    values = problem.ask("cost", problem.terms.all, x=x)
     costate = (weight @ values["residual"][0, ..., None]).squeeze(-1)[None]
     close(values["loss"].sum() + (costate * values["residual"]).sum() / 2, cost(model, y, x[0]))
 
     gradient, hessian = derivatives(model, y, x[0])
-    first = problem.ask("lagrangian", problem.terms, x=x, costate=costate)
+    first = problem.ask("lagrangian", problem.terms.all, x=x, costate=costate)
     close((first["gradient"] + costate).flatten(), gradient)
-    second = problem.ask("newton", problem.terms, x=x, costate=costate)
+    second = problem.ask("newton", problem.terms.all, x=x, costate=costate)
     links = torch.eye(12) - torch.block_diag(*second["jacobian"][0]).roll(-2, 1)
     found = links.T @ torch.block_diag(*weight) @ links + torch.block_diag(*second["curvature"][0])
     close(found, hessian)

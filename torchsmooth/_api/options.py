@@ -58,10 +58,10 @@ class Options:
     def check_against(self, problem: Problem, has_init: bool) -> None:
         if not METHODS[self.method].direction.finds_map:
             require_gaussian(problem, f"method={self.method!r}")
-            if problem.flat or problem.singular_noise is not None:
+            if problem.flat or problem.singular_noise is not None or not problem.terms.is_plain:
                 raise ValueError(
-                    "method: expected a MAP method, such as 'auto', for a flat prior or exact "
-                    f"observations, got {self.method!r}"
+                    "method: expected a MAP method, such as 'auto', for a flat prior, exact "
+                    f"observations or quaternions, got {self.method!r}"
                 )
         if self.method == "eks" and has_init:
             raise ValueError(
@@ -71,9 +71,21 @@ class Options:
 
 
 def require_gaussian(problem: Problem, user: str) -> None:
+    """Refuse a model that a Kalman filter is not defined for."""
+    terms, advice = problem.terms, "Use smooth with a MAP method, such as 'auto'."
     if not isinstance(problem.penalty, Gaussian):
         raise ValueError(
             f"observation_noise: expected a Gaussian covariance for {user}, which is defined only "
-            "for additive Gaussian noise, got StudentT, Huber or Likelihood. Use smooth with a MAP "
-            "method, such as 'auto'."
+            f"for additive Gaussian noise, got StudentT, Huber, StateDependent or Likelihood. "
+            + advice
+        )
+    if terms.process_noise is not None:
+        raise ValueError(
+            f"process_noise: expected a Gaussian covariance for {user}, which is defined only "
+            f"for additive Gaussian noise, got StudentT, Huber or StateDependent. {advice}"
+        )
+    if terms.limits:
+        raise ValueError(
+            f"{terms.limits[0].part}: expected None for {user}, whose Gaussians cannot keep to "
+            f"any, got some. {advice}"
         )

@@ -18,7 +18,7 @@ from .._capture.function import CapturedFunction
 from .._capture.ready import is_ready
 from .._runtime.torch_internals import inside_transform
 from .links import Transition
-from .observation import Observation
+from .observation import Observation, has_rotations
 from .penalty import Penalty
 from .term import Question, Share, Term
 
@@ -48,7 +48,7 @@ def closed_form(term: Term, question: Question, like: Tensor) -> Callable[..., S
         return None
     if type(term) is Transition and (formula := _formula(term.dynamics, like)):
         return getattr(_Transition(term, formula), question, None)
-    if type(term) is Observation and _only_scales(term.penalty):
+    if type(term) is Observation and not has_rotations(term) and _only_scales(term.penalty):
         formula = _formula(term.function, like)
         return formula and getattr(_Observation(term, formula), question, None)
     return None

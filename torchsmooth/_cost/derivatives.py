@@ -38,7 +38,7 @@ def jacobian(function: Rowwise, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def weighted_hessian(function: Rowwise, x: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    """The value, the Jacobian and the Hessian (N, d, d) of weights . value, for n = d."""
+    """The value, the Jacobian and the Hessian (N, d, d) of weights . value."""
     _, pull, value = vjp(
         lambda x, weights: pull_back(function, x, weights)[::-1], x, weights, has_aux=True
     )

@@ -50,7 +50,7 @@ class CorrelatedGaussian(Gaussian):
         return times(whitening(y, numbers), self.difference(z, y))
 
     def magnitudes(self, residual: Tensor, y: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
-        return times(whitening(y, numbers).abs(), y.nan_to_num(0.0).abs()), self.loss(
+        return times(whitening(y, numbers).abs(), self.magnitude(y)), self.loss(
             residual, y, numbers
         )
 

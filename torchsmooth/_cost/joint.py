@@ -41,10 +41,7 @@ class JointObservation(Observation):
         y: Tensor,
         noise_numbers: Tensor,
     ) -> Share:
-        residual, jacobian = self._linearised(origin, inputs, y, noise_numbers)
-        error = (
-            self.residual_function(inputs, y, noise_numbers)(x) - residual - times(jacobian, change)
-        )
+        residual, jacobian, error = self._missed(x, origin, change, inputs, y, noise_numbers)
         return {"gradient": times(jacobian.mT, self.bend(error, residual, y, noise_numbers)[1])}
 
     def through(
@@ -70,10 +67,8 @@ class JointObservation(Observation):
         first = (slope.abs() * in_residual).sum(-1) + in_loss.sum(-1)
         return torch.stack([second, first], -1).detach()
 
-    def _linearised(
-        self, x: Tensor, inputs: Tensor, y: Tensor, numbers: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        return derivatives.jacobian(self.residual_function(inputs, y, numbers), x)
+    def _masked(self, jacobian: Tensor, y: Tensor) -> Tensor:
+        return jacobian
 
 
 def never_negative(matrix: Tensor) -> Tensor:

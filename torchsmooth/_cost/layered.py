@@ -10,8 +10,9 @@ from .._capture.probes import irregular
 from .._layerwise.network import Expansion
 from .joint import JointObservation, never_negative
 from .links import Transition
-from .observation import Observation
+from .observation import Observation, has_rotations
 from .term import Share, Term
+from .varying import VaryingObservation
 
 # From states (N, d), the other arguments of `Layered.function`, and the order of derivatives.
 Expand = Callable[[Tensor, Sequence[Tensor], int], Expansion]
@@ -154,12 +155,14 @@ class LayeredJointObservation(LayeredObservation):
 
 
 def layered(term: Term) -> Layered | None:
-    """None for a term that has no function to differentiate."""
-    if isinstance(term, Transition):
+    """None for a term that is more than one function's plain residual."""
+    if type(term) is Transition:
         return LayeredTransition(term)
+    if not isinstance(term, Observation) or has_rotations(term):
+        return None
     if isinstance(term, JointObservation):
         return LayeredJointObservation(term)
-    return LayeredObservation(term) if isinstance(term, Observation) else None
+    return None if isinstance(term, VaryingObservation) else LayeredObservation(term)
 
 
 def _state_and_inputs(example: Sequence[Tensor], read: dict[str, Tensor]) -> list[Tensor]:

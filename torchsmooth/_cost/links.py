@@ -26,7 +26,8 @@ class Prior(Term):
     def cost(self, x: Tensor, prior_mean: Tensor) -> Share:
         return {"prediction": prior_mean.expand_as(x), "residual": self.space.minus(x, prior_mean)}
 
-    predict = gauss_newton = for_filter = newton = missed = lagrangian = cost  # nothing is earlier
+    predict = for_filter = missed = cost
+    gauss_newton = newton = lagrangian = cost  # nothing is earlier
 
     @property
     def computation(self) -> Hashable:

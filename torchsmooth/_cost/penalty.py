@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import torch
@@ -48,7 +49,7 @@ class Penalty(abc.ABC):
 
     def magnitudes(self, residual: Tensor, y: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
         """The sizes of the numbers that cancel in the residual and in the loss."""
-        return y.nan_to_num(0.0).abs() * numbers[:, 0], self.loss(residual, y, numbers)
+        return self.magnitude(y) * numbers[:, 0], self.loss(residual, y, numbers)
 
     @abc.abstractmethod
     def log_normaliser(self, y: Tensor, numbers: Tensor) -> Tensor:
@@ -68,7 +69,14 @@ class Penalty(abc.ABC):
 
     def difference(self, z: Tensor, y: Tensor) -> Tensor:
         """From z to y, and zero where y is missing."""
-        return torch.where(y.isnan(), 0, self.space.minus(y, z))
+        known = y.nan_to_num(0.0, math.inf, -math.inf) if self.space.rotations else y
+        return torch.where(y.isnan(), 0, self.space.minus(known, z))
+
+    def magnitude(self, y: Tensor) -> Tensor:
+        """The size of the numbers that cancel in `difference`."""
+        if self.space.rotations:
+            return torch.where(y.isnan(), 0, self.space.magnitude(y).abs())
+        return y.nan_to_num(0.0).abs()
 
     @property
     def functions(self) -> tuple[CapturedFunction, ...]:
@@ -82,6 +90,14 @@ class Penalty(abc.ABC):
     def without_functions(self) -> Penalty:
         """One that can be pickled, and that still has its `space` and its `expected_loss`."""
         return self
+
+
+class HeavyPenalty(Penalty):
+    """One that is symmetric and zero at zero, so that it can be a process noise's too."""
+
+    @abc.abstractmethod
+    def mean_weight(self, residual: Tensor, numbers: Tensor) -> Tensor:
+        """Twice `loss` over the residual squared; smooth at zero."""
 
 
 def normal_like(like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -57,6 +57,10 @@ class Problem:
     # For rows that are not observed, where `noise_numbers` and `inputs` may hold placeholders:
     noise_function: CapturedFunction | None = None  # the covariance or scale, of a row of inputs
     input_holes: Tensor | None = None  # (B or 1, T, p): where the inputs were NaN, if any is filled
+    process_numbers: Tensor | None = None  # (B or 1, T or 1, n, d), for a `CurvedTransition`
+    bound_values: Tensor | None = None  # (1, 1, b), and
+    barrier: Tensor | None = None  # (B, T, 3, b), for `Bounds`
+    multipliers: Tensor | None = None  # (B, T, 3, c), for `Constraints`
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -124,7 +128,7 @@ class Problem:
 
     def log_normaliser(self) -> Tensor:
         """(B,): what -log p(y | x) holds beside the cost."""
-        total = self.ask("log_normaliser", self.terms)["loss"].sum(1)
+        total = self.ask("log_normaliser", self.terms.all)["loss"].sum(1)
         return total - len(self.flat) * math.log(FLAT) / 2 if self.flat else total
 
     def observation_cov(self) -> Tensor:
@@ -150,6 +154,8 @@ class Problem:
     @functools.cached_property
     def expected_cost(self) -> Tensor | None:
         """(B,): the cost at the right minimum if the noise model holds, where that is known."""
+        if self.terms.process_noise is not None and self.terms.process_noise.functions:
+            return None
         if isinstance(self.penalty, Gaussian):  # the usual case, in few operations
             return (self.y == self.y).sum((1, 2), dtype=self.y.dtype).mul_(0.5)
         if not len(self.noise_numbers):  # an empty batch, with a noise for each item

@@ -43,7 +43,9 @@ class Term(abc.ABC):
         x, previous     (N, d)  the state, and that of the row before
         costate         (N, d)  the multiplier of this row's residual
         origin, change  (N, d)  for `missed`: x is `change` away from `origin`
-        inputs, y, noise_numbers, prior_mean    the arrays of `Problem`
+        inputs, y, noise_numbers, ...   the arrays of `Problem` with these names
+
+    Derivatives are by a change of the state, but those of `lagrangian` by the state's own numbers.
     """
 
     role: ClassVar[str]  # its field in `Terms`

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
+from .curved_links import CurvedTransition
+from .limits import Bounds, Constraints
 from .links import Prior, Transition
 from .observation import Observation
+from .process import ProcessNoise
 from .rows import Rows
 from .term import EARLIER, Question, Share, Term
 
@@ -23,6 +26,12 @@ class Terms(NamedTuple):
     prior: Prior
     transition: Transition
     observation: Observation
+    bounds: Bounds | None = None
+    constraints: Constraints | None = None
+
+    @property
+    def all(self) -> tuple[Term, ...]:
+        return *self.links, *self.measurements
 
     @property
     def links(self) -> tuple[Term, ...]:
@@ -32,11 +41,31 @@ class Terms(NamedTuple):
     @property
     def measurements(self) -> tuple[Term, ...]:
         """Those that give a loss of one row's state."""
-        return (self.observation,)
+        return self.observation, *self.limits
+
+    @property
+    def limits(self) -> tuple[Term, ...]:
+        """Those of the `measurements` that stand in for inequalities."""
+        return tuple(term for term in (self.bounds, self.constraints) if term is not None)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the links give a `frame`."""
+        return isinstance(self.transition, CurvedTransition)
+
+    @property
+    def process_noise(self) -> ProcessNoise | None:
+        """None if it is Gaussian, with the problem's own covariance."""
+        return self.transition.noise if isinstance(self.transition, CurvedTransition) else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no limits and no rotations, and only Gaussian process noise."""
+        return not (self.is_curved or self.limits or self.observation.penalty.space.rotations)
 
     @property
     def functions(self) -> tuple[CapturedFunction, ...]:
-        return tuple(function for term in self for function in term.functions)
+        return tuple(function for term in self.all for function in term.functions)
 
     @property
     def captured(self) -> list[Tensor]:
@@ -50,12 +79,11 @@ class Terms(NamedTuple):
 
     @property
     def computation(self) -> Hashable:
-        return tuple(term.computation for term in self)
+        return tuple(term.computation for term in self.all)
 
     def replacing(self, tensors: Iterator[Tensor]) -> Terms:
-        return Terms(
-            self.prior, self.transition.replacing(tensors), self.observation.replacing(tensors)
-        )
+        replaced: dict[str, Any] = {term.role: term.replacing(tensors) for term in self.all}
+        return self._replace(**replaced)
 
 
 class Totals:

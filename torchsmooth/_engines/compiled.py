@@ -64,8 +64,8 @@ def traced_operations(problem: Problem, store: CodeStore) -> int:
 
 def _trace_all(traced: TracedTerms, terms: Terms) -> int:
     most = 0
-    for question in _QUESTIONS:
-        for term in terms:
+    for question in (*_QUESTIONS, "for_filter") if terms.is_curved else _QUESTIONS:
+        for term in terms.all:
             try:
                 most = max(most, len(traced.answer(term, question).program.nodes))
             except LoweringError as error:
@@ -96,13 +96,17 @@ class CompiledEvaluator(Evaluator):
 
     def is_linear(self) -> bool:
         def inspect() -> bool:
-            _, transition, observation = self.terms
+            transition, observation = self.terms.transition, self.terms.observation
             answer = self.traced.answer
-            return transition.space.is_flat and not (
-                answer(transition, "newton").varies("jacobian", "previous")
-                or answer(observation, "newton").varies("curvature", "x")
-                or answer(transition, "cost").jumps("previous")
-                or answer(observation, "cost").jumps("x")
+            return (
+                self.terms.is_plain
+                and transition.space.is_flat
+                and not (
+                    answer(transition, "newton").varies("jacobian", "previous")
+                    or answer(observation, "newton").varies("curvature", "x")
+                    or answer(transition, "cost").jumps("previous")
+                    or answer(observation, "cost").jumps("x")
+                )
             )
 
         return self.store.get("linear", inspect)

@@ -48,7 +48,7 @@ class Inspector(Protocol):
         """e (B, T, d)."""
 
     def loss(self, x: Tensor) -> Tensor:
-        """(B, T): the measurements' cost in each row."""
+        """(B, T): the cost in each row, but for that of the residual."""
 
     def plain_costate(self, x: Tensor) -> Tensor:
         """Q^-1 e (B, T, d): the costate of the cost's own Hessian, if Q is regular."""
@@ -144,6 +144,7 @@ class Engine(abc.ABC):
     def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
         """A solver with the matrices at the point.
 
+        Its g and its change are by the states' own numbers, as autograd has them.
         It no longer depends on the user's modules, which may change before a backward pass.
         """
 

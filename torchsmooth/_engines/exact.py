@@ -37,7 +37,7 @@ class ExactEngine(TensorEngine):
     def expand(self, point: Point, curvature: Curvature) -> tuple[Quadratic, Tensor]:
         """The gradient includes the multipliers' pull, and the conditions are for their change."""
         problem, (dual, floor) = self.problem, point.duals
-        total = self.ask(curvature, problem.terms, x=point.x, costate=point.costate, dual=dual)
+        total = self.ask(curvature, problem.terms.all, x=point.x, costate=point.costate, dual=dual)
         jacobian = total["jacobian"]
         variance = torch.where(problem.y.isnan(), 1, problem.noise_numbers[:, :, 0] + floor)
         spread = _with_prior(problem, spread_of(problem, jacobian.detach()))
@@ -137,6 +137,8 @@ def may_be_exact(problem: Problem) -> bool:
     if problem.singular_noise is not None:
         return True
     if problem.shape[2] == 1 or not isinstance(problem.penalty, Gaussian) or not problem.y.numel():
+        return False
+    if not problem.terms.is_plain:  # an `ExactEngine` knows no frames and no limits
         return False
     weight = largest_weight(problem)
     if (

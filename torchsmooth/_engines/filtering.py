@@ -89,6 +89,8 @@ class _Windows:
         change, cov = self.linear_filter(self._cut(front, rows, pending, spans, guess), guess)
 
         mean = self.problem.space.plus(guess, change)
+        if self.problem.space.bounds:  # a row that presses on one stays put too
+            change = self.problem.space.minus(mean, guess)
         allowed = (self.tolerance * diagonal(cov).sqrt()).add_(mean.abs(), alpha=16 * self.eps)
         exact = rows <= (settled if self.rough else settled + front.passes)
         finite, size = mean.isfinite().all(-1), change.abs()

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._compiler.backend import Binding, Kernel
 from .._compiler.loops import Loops
 from .._compiler.procedure import Procedure
+from .._cost.problem import Problem
 from .._cost.term import Curvature
 from .._runtime.small import by_value
 from .._solvers.quadratic import Minimiser
@@ -27,6 +28,7 @@ _CANCELLED = 1e6  # beyond this factor an adjoint is refined
 _BY_ITEM = ("y", "inputs", "prior_mean")  # arrays of the problem that always have strides
 _OFTEN_SHARED = ("noise_numbers", "prior_root", "process_root")  # these are read once if they are
 
+_OPTIONAL = ("process_numbers", "bound_values", "barrier", "multipliers")  # and so are these
 # A function of `sweeps`, and its options.
 _Sweep = tuple[Callable[..., Loops], *tuple[Hashable, ...]]
 
@@ -79,6 +81,9 @@ class FusedEngine(Engine):
         return bend.index_select(0, mask.nonzero()[:, 0])
 
     def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
+        if self.problem.terms.is_curved:  # one more such kernel would cost more than it saves
+            return self.inspect.adjoint(point, curvature)
+
         def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
             step = Step(point)
             given = {"gradient": self.arranged(gradient), "residual": self.arranged(residual)}
@@ -91,6 +96,8 @@ class FusedEngine(Engine):
         return solve
 
     def marginals(self, point: Point, curvature: Curvature) -> tuple[Tensor, Tensor]:
+        if self.problem.terms.is_curved:
+            return self.inspect.marginals(point, curvature)
         count, steps, size = self.problem.shape
         cov = self.evaluate.store.backend.empty(count, steps, size, size)
         given = {"cov": cov, "log_determinant": point.x.new_empty(count)}
@@ -158,9 +165,8 @@ class FusedEngine(Engine):
     def data(self) -> dict[str, Binding]:
         """The problem's arrays, as kernels take them."""
         problem, backend = self.problem, self.evaluate.store.backend
-        arrays = {
-            name: backend.arranged(getattr(problem, name)) for name in _BY_ITEM + _OFTEN_SHARED
-        }
+        names = (*_BY_ITEM, *_maybe_shared(problem))
+        arrays = {name: backend.arranged(getattr(problem, name)) for name in names}
         arrays["lengths"] = problem.lengths.to(backend.dtype)
         arrays["constants"] = self.evaluate.traced.constants
         return {name: backend.bind(x) for name, x in arrays.items()}
@@ -170,10 +176,14 @@ class FusedEngine(Engine):
         """What its kernels assume. That of a larger problem with the same arrays serves too."""
         problem = self.problem
         prior, process = (by_value(_form, x) for x in (problem.prior_root, problem.process_root))
-        varying = [name for name in _OFTEN_SHARED if getattr(problem, name).shape[:2] != (1, 1)]
+        varying = [x for x in _maybe_shared(problem) if getattr(problem, x).shape[:2] != (1, 1)]
         return _layout_of(
             prior, process, problem.learned_correlation, problem.constrained, *varying
         )
+
+
+def _maybe_shared(problem: Problem) -> tuple[str, ...]:
+    return *_OFTEN_SHARED, *(name for name in _OPTIONAL if getattr(problem, name) is not None)
 
 
 class _Form(NamedTuple):

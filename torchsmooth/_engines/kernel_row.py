@@ -13,6 +13,7 @@ from .._cost.terms import Terms
 from .traced import TracedTerms
 
 Answers = dict[str, Array]  # a `Share` of one row, in scalars
+_SUMMED = "loss", "gradient", "curvature", "rounding"
 
 
 class Layout(NamedTuple):
@@ -35,8 +36,9 @@ class KernelRow:
 
     def __init__(self, terms: Terms, traced: TracedTerms, layout: Layout) -> None:
         self.loops, self.layout, self.space = Loops(), layout, terms.transition.space
-        self.size, self._terms, self._traced = self.space.tangent_size, terms, traced
+        self.size, self._terms, self._traced = self.space.size, terms, traced
         self._dtype = traced.store.backend.dtype
+        self.is_curved = terms.is_curved
         self.eps = torch.finfo(self._dtype).eps
         self.first = self.loops.first
         self.live = apply("lt", self.loops.row, self.loops.own("lengths"))
@@ -57,10 +59,12 @@ class KernelRow:
     def links(self, question: Question, **given: Array) -> Answers:
         """The prior's answer in row 0, and the transition's in the others.
 
-        What the prior does not give is meaningless in row 0: masking it there would hide the
+        What reaches the row before is meaningless in row 0: masking it there would hide the
         constant entries of the Jacobian in every row.
         """
         prior, transition = (self._ask(term, question, given)[0] for term in self._terms.links)
+        neutral = {"loss": 0.0, "curvature": 0.0, "frame": diag(zeros(self.size) + 1.0)}
+        prior = neutral | prior
         both = prior.keys() & transition.keys()
         return transition | {x: where(self.first, prior[x], transition[x]) for x in sorted(both)}
 
@@ -70,8 +74,8 @@ class KernelRow:
         for term in self._terms.measurements:
             answers, read = self._ask(term, question, given)
             seen = apply("lt", 0.0, sum(apply("not", is_nan(read["y"])))) if "y" in read else 1.0
-            for name, value in answers.items():
-                totals[name] = totals.get(name, 0.0) + where(seen, value, 0.0)
+            for name in (name for name in _SUMMED if name in answers):
+                totals[name] = totals.get(name, 0.0) + where(seen, answers[name], 0.0)
         return totals
 
     def whiten(self, residual: Array) -> Array:

@@ -55,7 +55,7 @@ class Recordings:
         variant: Callable[[Network], Network | None] = lambda network: network,
     ) -> None:
         self._rewrites, self._variant = rewrites or {}, variant
-        self._layered = {term.role: layered(term) for term in terms}
+        self._layered = {term.role: layered(term) for term in terms.all}
         self._networks: dict[object, Network | None] = {}
 
     def answer(

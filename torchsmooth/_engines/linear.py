@@ -27,7 +27,7 @@ from .tensor import Model, TensorEngine
 def is_linear_gaussian(problem: Problem) -> bool:
     """Whether a `LinearEngine` can take it."""
     plain = type(problem.penalty) in (Gaussian, CorrelatedGaussian)
-    flat = problem.space.is_flat and problem.penalty.space.is_flat
+    flat = problem.terms.is_plain and problem.space.is_flat and problem.penalty.space.is_flat
     terms = problem.terms
     return plain and flat and not terms.has_network and all(map(is_affine, terms.functions))
 

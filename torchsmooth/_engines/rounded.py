@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._capture.function import Computation
+from .._cost.layered import layered
 from .._cost.term import Curvature, Question, Share, Term
 from .._cost.terms import Terms
 from .._layerwise import kinks
@@ -67,7 +68,9 @@ class _RoundedEngine(TensorEngine):
 def find_kinks(engine: Engine, x: Tensor) -> RoundedEvaluator | None:
     """None unless some function has kinks that can be rounded. x (B, T, d) gives the shapes."""
     problem = engine.problem
-    terms = [t for t in problem.terms if t.functions and t.functions[0].computation not in _smooth]
+    terms = [
+        t for t in problem.terms.all if layered(t) and t.functions[0].computation not in _smooth
+    ]
     if not terms or isinstance(engine.evaluate, GuardedEvaluator):
         return None
     evaluate, found = RoundedEvaluator(problem.terms), False

@@ -128,6 +128,7 @@ def _is_worth_compiling(problem: Problem) -> bool:
     store.work_done += max(count * steps, _ROWS_A_CALL)
     # A learned tensor whose value is part of the code would have each training step compile anew.
     changing = any(x.requires_grad for f in problem.terms.functions for x in f.fixed)
+    changing |= problem.bound_values is not None and problem.bound_values.requires_grad
     fleeting = any(function.is_fleeting for function in problem.terms.functions)
     enough = _WORTH_COMPILING_AGAIN if fleeting else _WORTH_COMPILING
     return problem.y.is_cpu and not changing and store.work_done >= enough

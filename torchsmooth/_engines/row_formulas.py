@@ -23,6 +23,11 @@ def blended(multiplier: Tensor, target: Tensor, step_size: Tensor) -> Tensor:
     return (1 - share) * multiplier + share * target
 
 
+def sizes(space: Manifold, x: Tensor, frame: Tensor) -> Tensor:
+    """What stands for x in the formulas of rounding, where the links give a frame."""
+    return space.magnitude(x) / frame.abs().amax(-1)
+
+
 def unexplained(residual: Tensor, root: Matrices, costate: Tensor) -> Tensor:
     """e - Q costate, which vanishes at the minimum."""
     return residual - times(root, times(root.mT, costate))

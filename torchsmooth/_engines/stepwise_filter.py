@@ -29,7 +29,10 @@ def stepwise_filter(problem: Problem, evaluate: Evaluate) -> Tensor:
     for k, is_seen in enumerate(seen.any(0).tolist()):
         if k:
             link = move(k, mean)
-            mean, carried = link["prediction"], torch.bmm(link["jacobian"], root)
+            mean, carried = (
+                problem.space.inside(link["prediction"]),
+                torch.bmm(link["jacobian"], root),
+            )
             root = _root(torch.baddbmm(noise[k], carried, carried.mT))
         if is_seen:
             data, upper = observe(k, mean), root.mT

@@ -16,6 +16,7 @@ from .._compiler.expression import Array, apply, array, where
 from .._compiler.loops import Loops, Pass
 from .._cost.manifold import Manifold
 from .._cost.term import Curvature
+from .._solvers import frames
 from .._solvers.quadratic import FAINT
 from . import float32, row_formulas, step_formulas
 from .kernel_row import KernelRow
@@ -28,8 +29,9 @@ def measure(row: KernelRow, way: Way) -> Loops:
     """Writes `totals`, the fields of a `Measurement`."""
     sweep = row.loops.add_pass()
     x, previous = _moved(row, way), _moved(row, way, previous=True)  # so no row waits for another
-    whitened = row.whiten(row.links("cost", x=x, previous=previous)["residual"])
-    loss, costate = row.measurements("cost", x=x)["loss"], row.vector("new_costate")
+    link, costate = row.links("cost", x=x, previous=previous), row.vector("new_costate")
+    whitened = row.whiten(link["residual"])
+    loss = row.measurements("cost", x=x)["loss"] + link.get("loss", 0.0)
     shares = row.formula(row_formulas.cost, whitened, row.constrained, loss, costate)
     sweep.store_last("totals", [row.total(sweep, share) for share in shares])
     return row.loops
@@ -74,8 +76,11 @@ def propose(row: KernelRow, curvature: Curvature, damped: bool) -> Loops:
     sweep, _, costate, _, whitened, decrease = _forward(row, back, known).stored()
 
     keep, diagonals = back.sweep.keep, (row.reciprocals, back.W.diagonal())
+    if back.frame is not None:
+        x = row.formula(row_formulas.sizes, row.space, x, back.frame)
     floor = row.formula(row_formulas.floor, x, constrained, *diagonals, back.rounding)
     floor = row.total(sweep, keep(floor))
+    x = x if back.frame is None else keep(x)
     hidden = row.formula(
         row_formulas.first_order_rounding, x, constrained, whitened, costate, keep(back.rounding[1])
     )
@@ -176,9 +181,10 @@ def extended_filter(row: KernelRow, with_cov: bool) -> Loops:
     """Writes `x`, and `cov` if asked to."""
     d, sweep = row.size, row.loops.add_pass()
     previous, previous_cov = sweep.carry((d,)), sweep.carry((d, d))
-    link = row.links("gauss_newton", x=previous, previous=previous)  # its residual is not used
-    predicted, F = link["prediction"], link["jacobian"]
-    spread = where(row.first, 0.0, F @ mirrored(previous_cov) @ F.T) + row.L @ row.L.T
+    link = row.links("for_filter", x=previous, previous=previous)  # its residual is not used
+    predicted, F = row.formula(Manifold.inside, row.space, link["prediction"]), link["jacobian"]
+    L = link["frame"] @ row.L if "frame" in link else row.L
+    spread = where(row.first, 0.0, F @ mirrored(previous_cov) @ F.T) + L @ L.T
     root, _ = algebra.cholesky(spread, semidefinite=True)
     seen = row.measurements("gauss_newton", x=predicted)
     cov = _conditioned(root, *_factor(root, root.T @ mirrored(seen["curvature"]), row.eps))
@@ -214,6 +220,10 @@ class _Backward(NamedTuple):
     reciprocals: Array  # of D
     precision: Array  # (I + S Q)^-1 S
     slope: Array  # (I + S Q)^-1 s
+    # For curved links; see `frames`. W is then in the frame; `earlier_g` is for the row before.
+    frame: Array | None
+    cross: Array | None
+    earlier_g: Array | None
 
 
 def _backward(
@@ -239,16 +249,31 @@ def _backward(
     if refining:
         change, before = row.vector("change"), row.vector("change", previous=True)
         g, e = g + mirrored(W) @ change, e + change - where(row.first, 0.0, F @ before)
-    W = W + row.damping() if damped else W
     later, later_slope = sweep.carry((d, d)), sweep.carry((d,))
-    V = algebra.beside(mirrored(later + W), later_slope + g + known)
+    S, s, earlier_g = later, later_slope + g, None if right else link.get("earlier_gradient")
+    if (G := link.get("frame")) is not None:
+        W = W + link.get("curvature", 0.0)
+        S, s = G.T @ (mirrored(later + W) @ G), G.T @ s
+        W, added = G.T @ (mirrored(W) @ G), zeros(d, d)
+    else:
+        added = W
+    if damped:
+        W, added = W + row.damping(), added + row.damping()
+    X = link.get("cross")
+    if X is not None and G is not None:
+        X = G.T @ X
+        F, more = row.formula(frames.completed_square, F, X, row.L @ (row.L.T @ X))
+        earlier, earlier_g = earlier + more, (0.0 if earlier_g is None else earlier_g) - X.T @ e
+    V = algebra.beside(mirrored(S + added), s + known)
     U, reciprocals, reduced = _minimise_noise(row, V)
     # Made symmetric, it would leak rounding error into directions that are measured almost exactly.
     precision, slope = reduced[:, :d], reduced[:, d]
     sweep.update(later, where(row.live, F.T @ (mirrored(precision) @ F) + earlier, 0.0))
     pull = slope - precision @ row.formula(row_formulas.unexplained, e, row.L, known) - known
-    sweep.update(later_slope, where(row.live, F.T @ pull + earlier @ before, 0.0))
-    return _Backward(sweep, F, e, g, W, later, seen["rounding"], U, reciprocals, precision, slope)
+    pull = F.T @ pull + earlier @ before + (0.0 if earlier_g is None else earlier_g)
+    sweep.update(later_slope, where(row.live, pull, 0.0))
+    factors = U, reciprocals, precision, slope
+    return _Backward(sweep, F, e, g, W, later, seen["rounding"], *factors, G, X, earlier_g)
 
 
 def _covariances(row: KernelRow, back: _Backward) -> tuple[Pass, Array, Array]:
@@ -312,14 +337,20 @@ class _Forward(NamedTuple):
 def _forward(row: KernelRow, back: _Backward, known: Array) -> _Forward:
     parts = back.F, back.e, back.g, back.precision, back.slope
     F, e, g, precision, slope = map(back.sweep.keep, parts)
+    G, X, earlier_g = (x if x is None else back.sweep.keep(x) for x in back[-3:])
     sweep = row.loops.add_pass()
     previous = sweep.carry((row.size,))
     unexplained = row.formula(row_formulas.unexplained, e, row.L, known)
     predicted = where(row.first, 0.0, F @ previous) - unexplained
     added = -(precision @ predicted + slope)
     change, costate = predicted + row.L @ (row.L.T @ added), known + added
+    change = change if G is None else G @ change
     sweep.update(previous, change)
     whitened, drawn = row.whiten(e), row.L.T @ known + row.L.T @ added
     share = row.formula(row_formulas.decrease, whitened, row.constrained, g, change, costate, drawn)
+    if earlier_g is not None:
+        share = share - where(row.first, 0.0, earlier_g @ previous) * 0.5
+    if X is not None:
+        costate = costate - where(row.first, 0.0, X @ previous)
     change, costate = (where(row.live, part, 0.0) for part in (change, costate))
     return _Forward(sweep, change, costate, predicted, whitened, row.total(sweep, share))

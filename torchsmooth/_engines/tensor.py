@@ -12,7 +12,8 @@ from .._cost.term import Curvature, Question, Term
 from .._cost.terms import Totals
 from .._solvers import blocks, sequential
 from .._solvers.blocks import CompactQuadratic, Matrices, times
-from .._solvers.linalg import diagonal, inverse_root, symmetric
+from .._solvers.frames import Frames
+from .._solvers.linalg import diagonal, identity, inverse_root, symmetric
 from .._solvers.quadratic import Minimiser, Quadratic
 from . import row_formulas
 from .engine import REFINEMENTS, Adjoint, Engine, NewtonModel, mean_diagonal
@@ -63,8 +64,13 @@ class TensorEngine(Engine):
             quadratic = quadratic._replace(curvature=quadratic.curvature.clone())
             diagonal(quadratic.curvature).add_(damping[:, None] * self.problem.live[..., None])
         solution = self._solve_from(quadratic, point.costate, into)
-        into.change[items], into.costate[items] = solution.change, solution.costate
-        into.summary[items, 0] = self.summarise(quadratic, solution, point.x, rounding)
+        move, x = solution[:2], point.x
+        if isinstance(quadratic, Quadratic) and quadratic.frames is not None:
+            move = quadratic.frames.minimiser(*move)
+            x = row_formulas.sizes(self.problem.space, x, quadratic.frames.frame)
+            x = x * self.problem.live.unsqueeze(-1)
+        into.change[items], into.costate[items] = move
+        into.summary[items, 0] = self.summarise(quadratic, solution, x, rounding)
 
     def measure(
         self, point: Point, mask: Tensor, step: Step | None = None, step_size: Tensor | None = None
@@ -92,11 +98,11 @@ class TensorEngine(Engine):
         for items, part in self.parts(mask):
             own, change = point.select(items), step.change[items]
             end = self.problem.space.plus(own.x, change)
-            missed = part.ask("missed", self.problem.terms, x=end, origin=own.x, change=change)
+            missed = part.ask("missed", self.problem.terms.all, x=end, origin=own.x, change=change)
             residual = row_formulas.unexplained(missed["residual"], part.root, step.costate[items])
             quadratic = part.linearise(own, "gauss_newton")
-            quadratic = quadratic._replace(gradient=missed["gradient"], residual=residual)
-            bends.append(self.solver.solve(quadratic).change)
+            found = self.solver.solve(quadratic.with_right_side(missed["gradient"], residual))
+            bends.append(quadratic.own_minimiser(*found[:2])[0])
         return torch.cat(bends)
 
     def adjoint(self, point: Point, curvature: Curvature) -> Adjoint:
@@ -104,10 +110,17 @@ class TensorEngine(Engine):
             (items, part.model(point.select(items), curvature)[0]) for items, part in self.parts()
         ]
 
+        def of(model: Model, x: Tensor, gradient: Tensor, residual: Tensor) -> tuple[Tensor, ...]:
+            if not (isinstance(model, Quadratic) and model.frames):
+                return self._refined(model._replace(gradient=gradient, residual=residual))
+            slope = self.problem.space.packed_slope(x)
+            found = self._refined(model.with_right_side(times(slope.mT, gradient), residual))
+            change, costate = model.own_minimiser(*found[:2])
+            return times(slope, change), costate, found[2]
+
         def solve(gradient: Tensor, residual: Tensor) -> Minimiser:
             solutions = [
-                self._refined(one._replace(gradient=gradient[items], residual=residual[items]))
-                for items, one in frozen
+                of(one, point.x[items], gradient[items], residual[items]) for items, one in frozen
             ]
             return Minimiser(*map(torch.cat, zip(*solutions, strict=True)))
 
@@ -121,6 +134,8 @@ class TensorEngine(Engine):
                 found.append(sequential.marginals(quadratic))
             else:
                 found.append(self.solver.chain(quadratic)[3:])
+            if quadratic.frames is not None:
+                found[-1] = quadratic.frames.marginals(*found[-1])
         cov, log_determinant = map(torch.cat, zip(*found, strict=True))
         return cov, log_determinant
 
@@ -128,7 +143,7 @@ class TensorEngine(Engine):
         def linear_filter(window: Problem, guess: Tensor) -> tuple[Tensor, Tensor]:
             return self.solver.filter(self.on(window).linearise_like_filter(guess))
 
-        if rough and self.problem.terms.has_network:
+        if rough and self.problem.terms.has_network and self.problem.terms.process_noise is None:
             mean = stepwise_filter(self.problem, self.evaluate)
             return mean, mean.new_empty(0)
         problems = [part.problem for _, part in self.parts()] or [self.problem]
@@ -162,11 +177,15 @@ class TensorEngine(Engine):
         return self.ask("cost", self.problem.terms.links, x=x)["residual"]
 
     def loss(self, x: Tensor) -> Tensor:
-        return self.ask("cost", self.problem.terms.measurements, x=x)["loss"]
+        terms = self.problem.terms
+        return self.ask("cost", terms.all if terms.process_noise else terms.measurements, x=x)[
+            "loss"
+        ]
 
     def values(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L^-1 e (B, T, d) and `loss`, which the caller may not write to."""
-        return times(self.noise[1], self.residual(x)), self.loss(x)
+        total = self.ask("cost", self.problem.terms.all, x=x)
+        return times(self.noise[1], total["residual"]), total["loss"]
 
     def plain_costate(self, x: Tensor) -> Tensor:
         whitening = self.noise[1]
@@ -177,20 +196,34 @@ class TensorEngine(Engine):
 
     def linearise_like_filter(self, x: Tensor) -> Quadratic:
         terms = self.problem.terms
-        links = self.ask("gauss_newton", terms.links, x=x)
+        links = self.ask("for_filter" if terms.is_curved else "gauss_newton", terms.links, x=x)
         residual = links["residual"]
         seen = self.ask("gauss_newton", terms.measurements, x=self.problem.space.plus(x, -residual))
         curvature = seen["curvature"]
         gradient = seen["gradient"] + times(curvature, residual)
-        parts = links["jacobian"], self.root, residual, curvature, gradient
+        root = self.root if (frame := _frame(links)) is None else frame @ self.root
+        parts = links["jacobian"], root, residual, curvature, gradient
         return Quadratic(*parts, self.problem.constrained)
 
     def expand(self, point: Point, curvature: Curvature) -> tuple[Quadratic, Tensor]:
         """`linearise`, and the terms' `rounding` (B, T, 2)."""
-        total = self.ask(curvature, self.problem.terms, x=point.x, costate=point.costate)
+        total = self.ask(curvature, self.problem.terms.all, x=point.x, costate=point.costate)
         hessian = symmetric(total["curvature"]) if curvature == "newton" else total["curvature"]
         parts = total["jacobian"], self.root, total["residual"], hessian, total["gradient"]
-        return Quadratic(*parts, self.problem.constrained), total["rounding"]
+        quadratic = Quadratic(*parts, self.problem.constrained)
+        if (frame := _frame(total)) is not None:
+            quadratic = self._in_frames(quadratic, frame, total.get("cross"))
+        return quadratic, total["rounding"]
+
+    def _in_frames(self, own: Quadratic, frame: Tensor, cross: Tensor | None) -> Quadratic:
+        frames, cov = Frames(frame, None if cross is None else frame.mT @ cross), self.root
+        if cross is not None:
+            cov = cov @ cov.mT  # the solve may have changed the root, but only Q has a gradient
+            if torch.is_grad_enabled():
+                cov = self.problem.by_row(self.problem.prior_cov, self.problem.process_cov)
+        jacobian, curvature = frames.matrices(own.jacobian, own.curvature, cov)
+        quadratic = own._replace(jacobian=jacobian, curvature=curvature, frames=frames)
+        return quadratic.with_right_side(own.gradient, own.residual)
 
     def model(self, point: Point, curvature: Curvature) -> tuple[Model, Tensor]:
         """`expand`, in any form that `sweep` takes. It need not be differentiable."""
@@ -274,6 +307,13 @@ class _KeptModel(NewtonModel):
 
     def stiffness(self, mask: Tensor) -> Tensor:
         return mean_diagonal(self._quadratic.curvature, self._part.problem)[mask[self._items]]
+
+
+def _frame(total: Totals) -> Tensor | None:
+    """That of the links, if they give one, with the identity in the rows for which they do not."""
+    if (frame := total.get("frame")) is None:
+        return None
+    return frame + identity(frame) * (frame == 0).all((-2, -1), keepdim=True)
 
 
 def link_gradient(jacobian: Matrices, costate: Tensor) -> Tensor:

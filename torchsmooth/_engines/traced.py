@@ -17,6 +17,8 @@ from .._runtime.pull_backs import vjp
 from .code_store import CodeStore
 
 LIMIT = 40_000  # scalar operations in one trace; beyond it tensors are as fast, without the wait
+_AS_THEY_ARE = "noise_numbers", "process_numbers", "bound_values"  # arrays, as examples
+_ZERO_AT_FIRST = "barrier", "multipliers"
 
 
 class TracedAnswer(NamedTuple):
@@ -112,14 +114,16 @@ class TracedTerms:
     def _examples(self, term: Term, question: Question) -> list[Tensor]:
         """Arguments of one row. Their values have to be harmless, and should hide nothing."""
         problem, terms = self._problem, self._problem.terms
-        of_state = terms.transition.dynamics, terms.observation.function
-        x = of_state[0].example[0][None]
-        rows = [function.example[1][None] for function in of_state if len(function.example) > 1]
+        x = problem.space.pack(terms.transition.dynamics.example[0][None])
+        of_state = (f for term in terms.all for f in term.functions[:1])
+        rows = [f.example[1][None] for f in (*of_state, *terms.functions) if len(f.example) > 1]
+        arrays = {name: value[0, :1] for name, value in problem.tensors().items()}
         known = {
             **dict.fromkeys(("x", "previous", "origin"), x),
             "inputs": rows[0] if rows else x.new_ones(1, problem.inputs.shape[2]),
             "y": irregular(problem.y[0, :1]),
-            "noise_numbers": problem.noise_numbers[0, :1],
+            **{name: arrays[name] for name in _AS_THEY_ARE if name in arrays},
+            **{name: irregular(arrays[name]) for name in _ZERO_AT_FIRST if name in arrays},
         }
         examples = [known.get(name, irregular(x)) for name in term.reads(question)]
         return [part.detach().to(problem.y) for part in (*examples, self.constants)]

@@ -4,13 +4,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
 from .._capture.ready import unless_unchanged
+from .._cost.manifold import Manifold
+from .._runtime.small import numbers
 from .._runtime.warning import warn
 from .arrays import as_tensor
-from .parts import CapturedNoise, ModelParts, ObservationNoise
+from .covariances import spread
+from .parts import CapturedNoise, CovarianceOfState, ModelParts, ObservationNoise
 from .signatures import required_arguments, unfed_argument, with_optional_inputs
 
 
@@ -25,33 +29,38 @@ class Constant(NamedTuple):
 CovarianceSource = CapturedFunction | Constant
 
 
+class NoiseOfState(NamedTuple):
+    function: CapturedFunction
+
+
 class ModelFunctions(NamedTuple):
     """The parts of a model, each of which has run once."""
 
-    state: Tensor  # (d,): a typical one
+    states: Manifold
+    state: Tensor  # a typical one, unpacked
     dynamics: CapturedFunction
     observation: CapturedFunction
-    process_noise: CovarianceSource
-    observation_noise: CovarianceSource | CapturedNoise
+    process_noise: CovarianceSource | CapturedNoise | NoiseOfState
+    observation_noise: CovarianceSource | CapturedNoise | NoiseOfState
     prior_cov: CovarianceSource | None  # None if it is stationary
+    constraints: CapturedFunction | None
 
     @property
     def of_state(self) -> list[CapturedFunction]:
-        return [self.dynamics, self.observation]
+        noises = self.process_noise, self.observation_noise
+        others = *(x.function for x in noises if isinstance(x, NoiseOfState)), self.constraints
+        return [self.dynamics, self.observation, *(x for x in others if x is not None)]
 
     @property
     def of_inputs(self) -> list[CapturedFunction]:
         """The noises that depend on the row of `inputs`."""
-        noises = self.process_noise, self.noise_function
-        return [x for x in noises if isinstance(x, CapturedFunction)]
+        noises = _of_inputs(self.process_noise), self.noise_function
+        return [x for x in noises if x is not None]
 
     @property
     def noise_function(self) -> CapturedFunction | None:
-        """The observations' covariance or scale, if it depends on the row of `inputs`."""
-        noise = self.observation_noise
-        if isinstance(noise, CapturedNoise):
-            return noise.of_inputs
-        return noise if isinstance(noise, CapturedFunction) else None
+        """The observations' covariance or scale, if it depends on the row of `inputs` alone."""
+        return _of_inputs(self.observation_noise)
 
     @property
     def has_law_of_inputs(self) -> bool:
@@ -60,30 +69,75 @@ class ModelFunctions(NamedTuple):
         return isinstance(noise, CapturedNoise) and noise.takes_inputs and not noise.of_inputs
 
 
+def _of_inputs(noise: object) -> CapturedFunction | None:
+    if isinstance(noise, CapturedNoise):
+        return noise.of_inputs
+    return noise if isinstance(noise, CapturedFunction) else None
+
+
 def capture_functions(
-    parts: ModelParts, state: Tensor, probe: Tensor, row: Tensor | None, columns: int | None
+    parts: ModelParts,
+    states: Manifold,
+    typical: tuple[Tensor, Tensor],
+    row: Tensor | None,
+    columns: int | None,
 ) -> ModelFunctions:
-    """Run each part once: at `probe` (d,) or else at `state`, and on a `row` (p,) of any inputs.
+    """Run each part once: at one of the `typical_states`, and on a `row` (p,) of any inputs.
 
     `columns` is the number that y has; None in a simulation.
     """
-    dynamics = _capture(parts, "dynamics", row, state, probe=probe)
-    observation = _capture(parts, "observation", row, state, probe=probe)
+    state, probe = typical
+
+    def of_state(name: str, function: Any) -> CapturedFunction:
+        return _capture(name, function, row, state, probe=probe)
+
+    def noise_of(name: str, like: Tensor, columns: int | None) -> Any:
+        """`like` (n,) is one value that the noise belongs to."""
+        if isinstance(noise := getattr(parts, name), ObservationNoise):
+            return noise.bind(like, row, columns)
+        if not isinstance(noise, CovarianceOfState):
+            return _covariance(parts, name, row)
+        function = of_state(name, noise.fn)
+        spread(name, function.output[None, None], len(like))
+        return NoiseOfState(function)
+
+    dynamics = of_state("dynamics", parts.dynamics)
+    observation = of_state("observation", parts.observation)
     check_output(dynamics, len(state), "the size of prior_mean")
-    noise = parts.observation_noise
+    z, constraints = observation.output.reshape(-1), None
+    if parts.observation_quaternions:
+        check_output(observation, columns or len(z), "one for each column of y")
+        z = parts.measurements(len(z)).pack(z)
+    if parts.constraints is not None:
+        constraints = of_state("constraints", parts.constraints)
+        check_output(constraints, max(1, constraints.output.numel()), "a vector of margins")
+        _refuse_flags(constraints)
     functions = ModelFunctions(
+        states,
         state,
         dynamics,
         observation,
-        _covariance(parts, "process_noise", row),
-        noise.bind(observation.output.reshape(-1), row, columns)
-        if isinstance(noise, ObservationNoise)
-        else _covariance(parts, "observation_noise", row),
+        noise_of("process_noise", state[: states.size], states.size),
+        noise_of("observation_noise", z, columns),
         None if isinstance(parts.prior_cov, str) else _covariance(parts, "prior_cov", None),
+        constraints,
     )
     if row is not None:
         _warn_of_unused_inputs(parts, functions)
     return functions
+
+
+def _refuse_flags(constraints: CapturedFunction) -> None:
+    """False counts as 0, so a comparison would hold everywhere."""
+    if set(numbers(constraints.output)) <= {0, 1}:
+        with constraints.fixed_in(constraints.output.dtype):
+            found = constraints.function(*(x.clone() for x in constraints.example))
+        parts = found if isinstance(found, list | tuple) else [found]
+        if any(isinstance(x, Tensor) and x.dtype == torch.bool for x in parts):
+            raise TypeError(
+                "constraints: expected margins that must be at least 0, such as `x - 1`, got "
+                "booleans, as from `x >= 1`"
+            )
 
 
 def _warn_of_unused_inputs(parts: ModelParts, functions: ModelFunctions) -> None:
@@ -96,11 +150,14 @@ def _warn_of_unused_inputs(parts: ModelParts, functions: ModelFunctions) -> None
             UserWarning,
         )
         return
-    places = {"dynamics": 1, "observation": 1, "process_noise": 0, "observation_noise": 0}
+    places = {"dynamics": 1, "observation": 1, "constraints": 1}
+    places |= {"process_noise": 0, "observation_noise": 0}
     for name, position in places.items():
         part = getattr(parts, name)
         if isinstance(captured := getattr(functions, name), CapturedNoise):
             unfed = captured.unfed
+        elif isinstance(captured, NoiseOfState):
+            unfed = unfed_argument(part.fn, 1)
         else:
             unfed = unfed_argument(part, position) if callable(part) else None
         if unfed is not None:
@@ -136,9 +193,9 @@ def with_arguments(
 
 
 def _capture(
-    parts: ModelParts, name: str, row: Tensor | None, *state: Tensor, probe: Tensor | None = None
+    name: str, part: Any, row: Tensor | None, *state: Tensor, probe: Tensor | None = None
 ) -> CapturedFunction:
-    function, example = with_arguments(name, getattr(parts, name), row, *state)
+    function, example = with_arguments(name, part, row, *state)
     capture = functools.partial(CapturedFunction, name, function, *example, probe=probe)
     if probe is None or len(example) > 1:  # a row of inputs is new on every call
         return capture()
@@ -151,7 +208,7 @@ def _covariance(parts: ModelParts, name: str, row: Tensor | None) -> CovarianceS
         return Constant(given, name in parts.portable, given.requires_grad)
     optional = row is not None and with_optional_inputs(given, 0) is not None
     if optional or required_arguments(name, given, 1):
-        return _capture(parts, name, row)
+        return _capture(name, given, row)
     value = unless_unchanged(given, given, name)
     tensor = as_tensor(name, value)
     return Constant(tensor, tensor.is_cpu, isinstance(value, Tensor) or tensor.requires_grad)

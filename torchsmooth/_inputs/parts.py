@@ -12,6 +12,7 @@ from .._cost.manifold import Manifold
 from .._cost.observation import Observation
 from .._cost.penalty import Penalty
 from .batch import Batch
+from .spaces import Limits, space_of
 
 
 class BoundNoise(NamedTuple):
@@ -46,6 +47,8 @@ class CapturedNoise(abc.ABC):
 class ObservationNoise(nn.Module, abc.ABC):
     """The user's side of a noise that is not Gaussian."""
 
+    is_additive = False  # whether it is that of a difference, as of the states' or a quaternion's
+
     @abc.abstractmethod
     def bind(self, z: Tensor, row: Tensor | None, columns: int | None) -> CapturedNoise:
         """The noise as it is now, for one call.
@@ -57,15 +60,33 @@ class ObservationNoise(nn.Module, abc.ABC):
         """
 
 
+class CovarianceOfState(nn.Module):
+    """The user's side of a Gaussian noise that depends on the state."""
+
+    fn: Callable[..., Tensor]
+
+
 class ModelParts(NamedTuple):
     """The arguments of a `StateSpaceModel` at the moment of a call. Constants are tensors."""
 
     dynamics: Callable[..., Tensor]
     observation: Callable[..., Tensor]
-    process_noise: Tensor | Callable[..., Tensor]
+    process_noise: Tensor | Callable[..., Tensor] | ObservationNoise
     observation_noise: Tensor | Callable[..., Tensor] | ObservationNoise
     prior_mean: Tensor
     prior_cov: Tensor | Callable[[], Tensor] | Literal["stationary"]
     observation_angles: tuple[int, ...]
     state_angles: tuple[int, ...]
     portable: frozenset[str]  # the constants given as plain numbers, which follow y to any device
+    state_quaternions: tuple[int, ...] = ()
+    observation_quaternions: tuple[int, ...] = ()
+    bounds: Limits | None = None
+    constraints: Callable[..., Tensor] | None = None
+
+    def states(self) -> Manifold:
+        size, quaternions = (self.prior_mean.shape or (1,))[-1], self.state_quaternions
+        return space_of("state", size, self.state_angles, quaternions, self.bounds)
+
+    def measurements(self, columns: int) -> Manifold:
+        angles, quaternions = self.observation_angles, self.observation_quaternions
+        return space_of("observation", columns, angles, quaternions)

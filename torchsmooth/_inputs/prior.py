@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from .._cost.manifold import Manifold
 from .._solvers.linalg import identity
 from .arrays import Data, as_tensor, move
 from .batch import Batch, flatten_batch
@@ -52,12 +53,18 @@ class CallPrior(NamedTuple):
         return Covariance.of("prior", values, True, overflowed)
 
 
-def read_prior(prior: PriorArgument, size: int) -> CallPrior | None:
-    """`size` is d, that of the model's own prior."""
+def read_prior(prior: PriorArgument, space: Manifold) -> CallPrior | None:
+    """`space` is that of the model's states."""
     if prior is None:
         return None
     while isinstance(prior, Independent):
         prior = prior.base_dist
+    size = space.size
+    if space.rotations and isinstance(prior, Distribution):
+        raise TypeError(
+            "prior: expected a pair (mean, cov) for states with quaternions, since the mean has 4 "
+            f"entries for each and the covariance 3, got {type(prior).__name__}"
+        )
     if isinstance(prior, Normal):
         mean, variances = map(torch.atleast_1d, (prior.loc, prior.scale.square()))
         return CallPrior(_checked_mean(mean, size), variances, False, (False, False))
@@ -67,7 +74,7 @@ def read_prior(prior: PriorArgument, size: int) -> CallPrior | None:
         length = f" of length {len(prior)}" if isinstance(prior, tuple | list) else ""
         raise TypeError(f"{_EXPECTED}, got {type(prior).__name__}{length}")
     mean, cov = (as_tensor("prior", part) for part in prior)
-    mean = _checked_mean(torch.atleast_1d(mean), size)
+    mean = _checked_mean(torch.atleast_1d(mean), space.full_size)
     portable = not isinstance(prior[0], Tensor), not isinstance(prior[1], Tensor)
     if cov.ndim < 2:  # a number or a vector, as for the model's own prior
         return CallPrior(mean, spread("prior", cov[None, None], size)[0, 0], False, portable)

@@ -6,26 +6,29 @@ import torch
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
-from .._capture.probes import near
 from .._cost import gaussian
-from .._cost.links import Prior, Transition
+from .._cost.limits import Bounds, Constraints
 from .._cost.manifold import Manifold
 from .._cost.observation import Observation
+from .._cost.penalty import Penalty
 from .._cost.problem import Problem
 from .._cost.terms import Terms
+from .._cost.varying import VaryingGaussian, VaryingObservation
 from .._runtime import memory
 from .._runtime.small import by_value
 from .._solvers import linalg
 from .._solvers.widened import has_float64
 from .arrays import Data, move
 from .batch import Batch, flatten_batch, read_batch, read_trajectory
-from .checks import check_finite, within
-from .covariances import has_flat
+from .checks import check_finite
+from .covariances import constant_root, has_flat
 from .digits import needs_float64, rounds_inputs
-from .functions import ModelFunctions, capture_functions, check_output
+from .functions import ModelFunctions, NoiseOfState, capture_functions, check_output
+from .links import read_links
 from .noise_values import evaluate_covariance
 from .parts import CapturedNoise, ModelParts
 from .prior import CallPrior, PriorArgument, read_prior
+from .spaces import bound_values, packed, typical_states
 from .stationary import stationary_cov
 from .unused_inputs import fill_unused, typical_row
 
@@ -52,27 +55,31 @@ def read_call(
 ) -> Call:
     """The arguments are those of `smooth`; `home` is the device for a `y` that is no tensor."""
     batch = read_batch(y, inputs, lengths, home)
-    dtype, own = batch.y.dtype, read_prior(prior, (parts.prior_mean.shape or (1,))[-1])
-    prior_mean = _prior_mean(parts, batch, own)
-    functions = _capture(parts, prior_mean, batch, batch.y.shape[2])
+    dtype, states = batch.y.dtype, parts.states()
+    own = read_prior(prior, states)
+    prior_mean = _prior_mean(parts, states, batch, own)
+    functions = _capture(parts, states, prior_mean, batch, batch.y.shape[2])
     if _own_columns(functions) is None:
         observation = functions.observation
         check_output(observation, batch.y.shape[2], _columns(batch, observation))
     is_flat = has_flat(parts.prior_cov) if own is None else own.has_flat
-    if is_flat and not has_float64(batch.y.device):
+    wide = ("prior_cov", "a flat prior") if is_flat else _part_for_float64(parts, functions)
+    if wide is not None and not has_float64(batch.y.device):
         raise ValueError(
-            f"prior_cov: expected finite variances on {batch.y.device}, got inf. A flat prior "
-            "needs float64, which that device lacks."
+            f"{wide[0]}: expected a model that float32 can solve on {batch.y.device}, got "
+            f"{wide[1]}. That needs float64, which the device lacks."
         )
     is_rounded = functions.has_law_of_inputs and rounds_inputs(batch)
-    if is_flat or is_rounded or needs_float64(batch, functions.of_state, functions.of_inputs):
+    if wide or is_rounded or needs_float64(batch, functions.of_state, functions.of_inputs):
         batch = batch.in_float64()
-        prior_mean = _prior_mean(parts, batch, own)
+        prior_mean = _prior_mean(parts, states, batch, own)
     problem = _assemble(parts, functions, prior_mean, batch, own, has_data=True)
     if is_flat:
         flat = linalg.is_flat(linalg.diagonal(problem.prior_root)[0, 0])
         problem = problem.replace(flat=tuple(flat.nonzero()[:, 0].tolist()))
-    start = None if init is None else read_trajectory("init", init, batch, problem.space.size)
+    start = None if init is None else read_trajectory("init", init, batch, states.full_size)
+    if start is not None and states.rotations:
+        start = torch.where(batch.live().unsqueeze(-1), packed("init", start, states), 0)
     return Call(problem, start, batch.shape, dtype, batch.inputs, functions.observation_noise)
 
 
@@ -87,35 +94,57 @@ def read_simulation(
         )
     placeholder = parts.prior_mean.new_zeros(*batch_shape, steps, 1)
     batch = read_batch(placeholder, inputs, None, placeholder.device)
-    prior_mean = _prior_mean(parts, batch, None)
-    functions = _capture(parts, prior_mean, batch, None)
+    prior_mean = _prior_mean(parts, states := parts.states(), batch, None)
+    functions = _capture(parts, states, prior_mean, batch, None)
     outputs = functions.observation.output.numel()
     shape = len(batch.y), steps, _own_columns(functions) or outputs
     memory.require_like("steps", shape, batch.y, copies=2)
     check_output(functions.observation, outputs, "a vector")
     batch = batch._replace(y=batch.y.new_zeros(shape))
+    if parts.observation_quaternions:
+        batch.y[..., list(parts.observation_quaternions)] = 1
     return _assemble(parts, functions, prior_mean, batch, None, has_data=False)
 
 
-def _prior_mean(parts: ModelParts, batch: Batch, own: CallPrior | None) -> Tensor:
+def _part_for_float64(parts: ModelParts, functions: ModelFunctions) -> tuple[str, str] | None:
+    """The argument, if any, whose terms are too stiff for float32; and what it is, in words."""
+    if isinstance(functions.process_noise, CapturedNoise | NoiseOfState):
+        return "process_noise", type(parts.process_noise).__name__
+    for name in ("state_quaternions", "observation_quaternions", "constraints"):
+        if getattr(parts, name) not in (None, ()):
+            return name, name.rpartition("_")[2]
+    return ("bounds", "bounds") if functions.states.bounds else None
+
+
+def _prior_mean(parts: ModelParts, states: Manifold, batch: Batch, own: CallPrior | None) -> Tensor:
     """(B or 1, 1, d). If each item has its own, one that is not finite fails alone."""
     if own is None:
         mean = move("prior_mean", parts.prior_mean, batch.y, "prior_mean" in parts.portable)
         if mean.ndim < 2:
             check_finite("prior_mean", mean)
+            mean = packed("prior_mean", mean, states, strict=True)
             return mean.reshape(1, 1, -1).clone(memory_format=torch.contiguous_format)
         flat = flatten_batch("prior_mean", mean, batch.shape, 1)
     else:
         flat = own.means(batch)
+    flat = packed("prior" if own else "prior_mean", flat, states, strict=len(flat) == 1)
     return flat.unsqueeze(1).clone(memory_format=torch.contiguous_format)
 
 
 def _capture(
-    parts: ModelParts, prior_mean: Tensor, batch: Batch, columns: int | None
+    parts: ModelParts, states: Manifold, prior_mean: Tensor, batch: Batch, columns: int | None
 ) -> ModelFunctions:
     row = None if batch.inputs is None else typical_row(batch.inputs, batch.lengths)
     first = prior_mean if prior_mean.shape[0] == 1 else prior_mean[:1]
-    return capture_functions(parts, *by_value(_typical_states, first), row, columns)
+    functions = capture_functions(
+        parts, states, by_value(typical_states, first, states), row, columns
+    )
+    noises = functions.process_noise, functions.observation_noise
+    for noise in noises if len(prior_mean) == 1 else ():  # or else a bad item fails alone
+        if isinstance(noise, NoiseOfState):
+            value = noise.function.output
+            constant_root(noise.function.name, value, (value.shape or (1,))[0], definite=True)
+    return functions
 
 
 def _own_columns(functions: ModelFunctions) -> int | None:
@@ -125,12 +154,6 @@ def _own_columns(functions: ModelFunctions) -> int | None:
         return None
     check_output(observation, observation.output.numel(), "a vector")
     return noise.columns
-
-
-def _typical_states(prior_mean: Tensor) -> tuple[Tensor, Tensor]:
-    """The prior mean (d,) and a point `near` it, also if there is no item or it has diverged."""
-    state = prior_mean.sum((0, 1)).nan_to_num(0.0, 0.0, 0.0)
-    return state, near(state)
 
 
 def _columns(batch: Batch, observation: CapturedFunction) -> str:
@@ -151,13 +174,16 @@ def _assemble(
     has_data: bool,
 ) -> Problem:
     """Evaluate the noises, and join them with the functions and the data."""
-    y, size, columns = batch.y, prior_mean.shape[2], batch.y.shape[2]
-    states = Manifold(size, within("state_angles", parts.state_angles, size))
-    seen = Manifold(columns, within("observation_angles", parts.observation_angles, columns))
-    given, holes = batch, None
-    if batch.inputs is not None and (filled := fill_unused(batch, functions)) is not batch.inputs:
-        holes, batch = batch.inputs.isnan(), batch._replace(inputs=filled)
-    process = evaluate_covariance("process_noise", functions.process_noise, size, batch)
+    states, seen = functions.states, parts.measurements(batch.y.shape[2])
+    if seen.rotations:
+        batch = batch._replace(y=packed("y", batch.y, seen))
+    y, size, given, holes = batch.y, states.size, batch, None
+    if batch.inputs is not None:
+        filled = fill_unused(batch, functions, seen)
+        if filled is not batch.inputs:
+            holes, batch = batch.inputs.isnan(), batch._replace(inputs=filled)
+    links = read_links(functions, batch)
+    process = links.cov
     if own is not None:
         prior = own.covariance(batch)
     elif functions.prior_cov is None:
@@ -165,15 +191,19 @@ def _assemble(
     else:
         prior = evaluate_covariance("prior_cov", functions.prior_cov, size, batch)
     overflows, singular_noise = [prior.overflowed, process.overflowed], None
-    term = Observation
+    term: type[Observation] = Observation
+    penalty: Penalty
     if isinstance(noise := functions.observation_noise, CapturedNoise):
-        z = functions.observation.output.reshape(-1).to(y)
+        z = seen.pack(functions.observation.output.reshape(-1).to(y))
         # A law fills its own holes, so it has to see those that were filled for the others.
         source = given if functions.has_law_of_inputs else batch
         penalty, numbers, overflowed, term = noise.bind(z, source, has_data, seen)
         overflows.append(overflowed)
+    elif isinstance(noise, NoiseOfState):
+        term, penalty = VaryingObservation, VaryingGaussian(seen, noise.function)
+        numbers = y.new_ones(1, 1, 1, seen.size)
     else:
-        cov = evaluate_covariance("observation_noise", noise, columns, batch)
+        cov = evaluate_covariance("observation_noise", noise, seen.size, batch)
         if cov.is_regular:
             penalty, numbers = gaussian.bind(cov.values, seen, cov.learned)
         else:
@@ -182,9 +212,9 @@ def _assemble(
     for items in overflows:
         if items is not None:  # an infinite measurement gets the item flagged
             y = torch.where((items[:, None] & batch.live()).unsqueeze(-1), torch.inf, y)
-    transition = Transition(states, functions.dynamics)
-    return Problem(
-        Terms(Prior(states), transition, term(functions.observation, penalty)),
+    observation = term(functions.observation, penalty, states if states.rotations else None)
+    problem = Problem(
+        Terms(links.prior, links.transition, observation),
         y,
         y.new_empty(1, 1, 0) if batch.inputs is None else batch.inputs,
         batch.lengths,
@@ -199,4 +229,28 @@ def _assemble(
         singular_noise=singular_noise,
         noise_function=functions.noise_function,
         input_holes=holes,
+        process_numbers=links.numbers,
     )
+    problem = _with_limits(problem, parts, functions)
+    if singular_noise is not None and has_data and not problem.terms.is_plain:
+        raise ValueError(
+            "observation_noise: expected a positive definite covariance for a model with "
+            "quaternions, bounds, constraints, or a process noise that has heavy tails or depends "
+            "on the state, got a singular one. The steps that meet exact observations cannot keep "
+            "to those; give each a small variance."
+        )
+    return problem
+
+
+def _with_limits(problem: Problem, parts: ModelParts, functions: ModelFunctions) -> Problem:
+    """With the terms of any bounds and constraints, whose numbers the solve will set."""
+    states, y, terms = functions.states, problem.y, problem.terms
+    if parts.bounds is not None and states.bounds:
+        values, terms = bound_values(parts.bounds, states, y), terms._replace(bounds=Bounds(states))
+        numbers = y.new_zeros(*y.shape[:2], 3, values.shape[2])
+        problem = problem.replace(terms=terms, bound_values=values, barrier=numbers)
+    if (function := functions.constraints) is not None:
+        terms = terms._replace(constraints=Constraints(states, function))
+        numbers = y.new_zeros(*y.shape[:2], 3, function.output.numel())
+        problem = problem.replace(terms=terms, multipliers=numbers)
+    return problem

@@ -11,8 +11,9 @@ from .._solvers.linalg import identity, symmetric
 from .._solvers.widened import to_float64
 from .batch import Batch
 from .covariances import as_matrices, spread
-from .functions import ModelFunctions
+from .functions import ModelFunctions, NoiseOfState
 from .noise_values import Covariance
+from .parts import CapturedNoise
 
 _MOST_RADIUS = 1 - 1e-12
 
@@ -24,6 +25,14 @@ def stationary_cov(
 
     If each item has dynamics of its own, one that is not stable fails alone.
     """
+    if functions.states.rotations or isinstance(
+        functions.process_noise, CapturedNoise | NoiseOfState
+    ):
+        raise ValueError(
+            "prior_cov: expected a covariance for a model with quaternions, or whose process noise "
+            "has heavy tails or depends on the state, got 'stationary'. P = F P F' + Q does not "
+            "hold there."
+        )
     row, noise, size = mean.new_empty(1, 0), process.values[:, 0], mean.shape[2]
     if batch.inputs is not None:
         row = batch.inputs[:, :2][:, -1]
@@ -33,7 +42,7 @@ def stationary_cov(
         noise = as_matrices(spread("process_noise", source(row).unsqueeze(1), size))[:, 0]
     if len(functions.dynamics.example) == 1:
         row = row[:1]
-    states = mean[:, 0].expand(max(len(mean), len(row)), -1)
+    states = functions.states.inside(mean[:, 0]).expand(max(len(mean), len(row)), -1)
     slope = jacobian(lambda x: functions.dynamics(x, row).reshape(x.shape), states)[1]
     slope, noise = to_float64(slope), to_float64(noise)
 

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
+from .._cost.manifold import Manifold
 from .._cost.rows import Rows, live_rows
 from .._solvers.linalg import diagonal
 from .batch import Batch
-from .functions import ModelFunctions
+from .functions import ModelFunctions, NoiseOfState
+from .parts import CapturedNoise
 
 _TAIL = 64  # rows
 
@@ -46,7 +48,7 @@ def observed_row(batch: Batch) -> Tensor:
     return torch.where(row.isfinite(), row, typical)
 
 
-def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
+def fill_unused(batch: Batch, functions: ModelFunctions, seen: Manifold) -> Tensor | None:
     """Refuse a NaN that reaches a term of the cost, and replace one that only a missing y meets.
 
     The second kind would otherwise spoil the derivatives of the other components in its row. The
@@ -58,9 +60,10 @@ def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
     moving, observed, state = batch.moving(), batch.observed(), functions.state
     users = [
         (functions.dynamics, [state[None]], moving),
-        (functions.process_noise, [], moving),
-        (functions.observation, [state[None]], observed),
-        (functions.noise_function, [], observed),
+        (*_function_of(functions.process_noise, state), moving),
+        (functions.observation, [state[None]], ~seen.unpack(batch.y.detach().clamp(-1, 1)).isnan()),
+        (*_function_of(functions.observation_noise, state), observed),
+        (functions.constraints, [state[None]], batch.live().unsqueeze(-1)),
     ]
     replace, has_hole, filled = torch.zeros_like(holes[..., 0]), holes.any(-1), None
     for function, leading, needed in users:
@@ -76,6 +79,13 @@ def fill_unused(batch: Batch, functions: ModelFunctions) -> Tensor | None:
                 refuse_holes(function.name, (spoiled & needed).any(-1), holes)
                 replace |= spoiled.any(-1)
     return inputs.clone() if filled is None else torch.where(replace.unsqueeze(-1), filled, inputs)
+
+
+def _function_of(noise: object, state: Tensor) -> tuple[object, list[Tensor]]:
+    """What a noise may call, with the arguments that come before the inputs."""
+    if isinstance(noise, NoiseOfState):
+        return noise.function, [state[None]]
+    return noise.of_inputs if isinstance(noise, CapturedNoise) else noise, []
 
 
 def shared_like(mask: Tensor, inputs: Tensor) -> Tensor:

@@ -90,7 +90,9 @@ def precision(iterate: Iterate, dtype: torch.dtype) -> Verdict:
         # as the measurements cannot tell, however small the process noise is.
         for items, part in engine.parts((value > limit) & (floor <= limit)):
             x = iterate.point.x[items]
-            seen = part.inspect.ask("gauss_newton", part.problem.terms.measurements, x=x)
-            bent = (x.square() * seen["curvature"].diagonal(0, -2, -1)).sum((1, 2)) / 2
+            seen = part.inspect.ask("gauss_newton", (part.problem.terms.observation,), x=x)
+            bent = (
+                engine.problem.space.magnitude(x).square() * seen["curvature"].diagonal(0, -2, -1)
+            ).sum((1, 2)) / 2
             value[items] = eps**2 * (bent + seen["rounding"][..., 0].sum(1))
     return Verdict(~(value > limit), value, limit)

@@ -34,7 +34,7 @@ def ratio_of(engine: Engine, point: Point, variances: Tensor, mask: Tensor) -> T
     ratio = torch.zeros_like(variances[:, 0])
     weight = _information(engine) or 1.0
     for items, part in engine.parts(mask & ~(variances.flatten(1).amax(1) * weight <= SUSPECT)):
-        seen = part.inspect.ask("gauss_newton", part.problem.terms.measurements, x=point.x[items])
+        seen = part.inspect.ask("gauss_newton", (part.problem.terms.observation,), x=point.x[items])
         product = diagonal(seen["curvature"]) * variances[items]
         ratio[items] = torch.where(part.problem.live.unsqueeze(-1), product, 0).sum(1)
     return ratio

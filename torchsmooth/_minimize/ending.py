@@ -31,6 +31,7 @@ class Gauge(enum.IntEnum):
     FACTORS = 9
     COMPONENT = 10
     RATIO = 11
+    MARGIN = 12
 
 
 _SENTENCES = {
@@ -51,6 +52,7 @@ _SENTENCES = {
         "a state's variance is {:.3g} times that of a measurement which it enters, against a "
         "limit of {:.3g}"
     ),
+    Gauge.MARGIN: "a constraint stays {:.3g} below its limit of {:.0f}",
     Gauge.STEP_SIZE: "the last step size was {:.3g}, against a least useful one of {:.3g}",
 }
 

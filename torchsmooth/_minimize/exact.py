@@ -82,7 +82,7 @@ def _restore(engine: Engine, point: Point, ending: Ending) -> tuple[Point, Tenso
 def _cost_of_residuals(engine: Engine, point: Point) -> Tensor:
     """(B,), without the constraints, at a point whose multipliers are zero."""
     problem, inspect = engine.problem, engine.inspect
-    total = inspect.ask("cost", problem.terms, x=point.x, dual=point.duals[0])
+    total = inspect.ask("cost", problem.terms.all, x=point.x, dual=point.duals[0])
     whitened = times(inspect.whitening, total["residual"]) * (diagonal(inspect.root) != 0)
     variance = problem.noise_numbers[:, :, 0]
     seen = torch.where(variance > 0, total["misfit"].square() / variance, 0)

@@ -20,6 +20,9 @@ def without_forecast(engine: Engine) -> Engine:
     lengths, steps = problem.lengths, problem.y.shape[1]
     if is_finite(problem.y[:, -1]):  # as is usual
         return engine
+    noise = problem.terms.process_noise
+    if problem.terms.limits or (noise is not None and noise.functions):  # these rows cost something
+        return engine
     final = problem.y.gather(1, (lengths - 1).unsqueeze(-1).expand(-1, 1, problem.y.shape[2]))
     if not final.isnan().all(-1).any() or engine.is_linear():
         return engine

@@ -12,6 +12,7 @@ class Method(NamedTuple):
     direction: type[directions.Direction]
     search: type[Search]
     first_round: int = 0  # the moves after which kinks are rounded at the latest; 0 for never
+    keeps_limits: bool = False  # whether it tightens bounds and constraints; a start does not
 
 
 METHODS = {

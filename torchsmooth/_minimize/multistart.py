@@ -11,10 +11,12 @@ from .._engines.known_states import GuardedEvaluator, needs_derivative
 from .._engines.point import Items, Point
 from .._engines.rounded import rounded_engine
 from . import drowning, flat, negligible
+from .barrier import within_bounds
 from .classical import Classical, LinearModel
 from .ending import Ending, Gauge, ending_of, status_of
 from .forecast import add_forecast
 from .history import Log, Progress
+from .limits import numbers_of, with_infeasible
 from .methods import Method
 from .runner import Runner
 from .status import Status
@@ -39,6 +41,7 @@ class Minimum(NamedTuple):
     iterations: Tensor
     linear_model: LinearModel | None  # of a method that does not find the MAP
     kink_settings: Tensor | None  # (B, 2) for `rounded_engine`, if any item's kinks were rounded
+    limits: dict[str, Tensor] | None = None  # the problem's arrays that the solve has set
 
 
 class MultiStart:
@@ -64,8 +67,12 @@ class MultiStart:
         if tolerance is None:
             tolerance = 1e-10 if settings.dtype == torch.float64 else 1e-5
         limits = tolerance, settings.max_iterations, settings.dtype
+        method = settings.method
+        if engine.problem.terms.limits and len(x):
+            x = within_bounds(engine.problem, x) * engine.problem.live.unsqueeze(-1)
+            method = method._replace(keeps_limits=True)
         self._start = x[: len(whole.problem.y)].clone() if whole.problem.flat else None
-        self._runner = Runner(engine, x, settings.method, *limits)
+        self._runner = Runner(engine, x, method, *limits)
         self._number, self._is_plain = 0, False
 
     def run(self) -> Log:
@@ -102,6 +109,11 @@ class MultiStart:
         if self._settings.starts > 1:
             point, cost, iterations = point.select(best), cost[best], iterations[best]
             ending = Ending(*(part[best] for part in ending))
+        limits = None
+        if self._runner.limits is not None:
+            ending = with_infeasible(ending, iterate, self._runner.limits, best)
+            limits = {name: x[best] for name, x in numbers_of(iterate.engine.problem).items()}
+            engine = engine.on(engine.problem.replace(**limits))
         settings = self._runner.kink_settings
         settings = None if settings is None else settings[best]
         if settings is not None:
@@ -112,6 +124,9 @@ class MultiStart:
             own = engine if settings is None else rounded_engine(engine, settings)
             point, cost, restored = negligible.restore(own, point, cost, wanted)
             ending = ending.failing(Status.PRECISION, Gauge.RESTORING, restored)
+        if limits is not None:
+            added = engine.inspect.ask("cost", engine.problem.terms.limits, x=point.x)["loss"]
+            cost, engine = cost - added.sum(1), self._shortened
         if isinstance(engine.evaluate, GuardedEvaluator):
             lacking = needs_derivative(engine, point.x)
             ending = ending.not_finite(lacking, Gauge.DERIVATIVE, cost * math.nan)
@@ -125,7 +140,7 @@ class MultiStart:
         linear_model = None
         if len(cost) and not self._settings.method.direction.finds_map:
             linear_model = cast("Classical", self._runner.loop.direction).linear_model
-        return Minimum(point, cost, ending, iterations.contiguous(), linear_model, settings)
+        return Minimum(point, cost, ending, iterations.contiguous(), linear_model, settings, limits)
 
     def _with_drowned(self, point: Point, ending: Ending) -> Ending:
         return drowning.with_drowned(self._shortened, point, ending)
@@ -145,9 +160,10 @@ class MultiStart:
         tie = 16 * iterate.rounding.clamp_min(iterate.tolerance).nan_to_num(0.0)
         score = iterate.cost - converged * tie
         score = score.masked_fill(iterate.status == Status.NON_FINITE, math.inf).view(starts, -1)
-        if iterate.engine.problem.constrained:
+        problem = iterate.engine.problem
+        if problem.constrained or problem.terms.limits:
             converged = converged.view(starts, -1)
-            bound = iterate.engine.problem.constrained_items.view(starts, -1)
+            bound = problem.constrained_items.view(starts, -1) | bool(problem.terms.limits)
             score = score.masked_fill(bound & ~converged & converged.any(0), math.inf)
         count = score.shape[1]
         return score.argmin(0) * count + torch.arange(count, device=score.device)

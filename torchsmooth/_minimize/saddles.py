@@ -25,7 +25,7 @@ def escape(iterate: Iterate, saddle: Tensor) -> Escape:
     weighed = iterate.point._replace(costate=iterate.step.costate)
     for items, part in iterate.engine.parts(saddle):
         quadratic = part.inspect.linearise(weighed.select(items), "newton")
-        change = _negative_curvature(quadratic)
+        change = quadratic.own_minimiser(_negative_curvature(quadratic), weighed.costate[items])[0]
         step.change[items], step.costate[items] = change, weighed.costate[items]
         step.decrease[items] = 0.5  # its curvature is -1
         trapped[items] = ~change.isfinite().flatten(1).all(1)

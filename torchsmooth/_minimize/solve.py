@@ -10,6 +10,7 @@ from torch import Tensor
 from .._engines.engine import Engine
 from .._engines.exact import softened
 from .._engines.tiers import Tier, choose_tiers, merge
+from .barrier import within_bounds
 from .classical import ExtendedSmoother
 from .ending import Ending
 from .exact import ExactSolve
@@ -55,7 +56,8 @@ def solve(
         return [merge(tiers, x, engine.problem.y) for x in columns] if tiers else list(by_tier[0])
 
     def record(now: Sequence[Tensor], failures: Failures | None = None) -> Record:
-        mean, status = (present(x, batch_shape, settings.dtype) for x in now)
+        states = engine.problem.space.unpack_series(now[0])
+        mean, status = (present(x, batch_shape, settings.dtype) for x in (states, now[1]))
         return dataclasses.replace(history[-1], mean=mean, status=status, failures=failures)
 
     # The tiers advance in step, so that each record covers the whole batch.
@@ -112,7 +114,9 @@ def _starts(engine: Engine, init: Tensor | None, settings: Settings) -> Tensor:
     """(starts * B, T, d), all items of the first start first."""
     if settings.method.direction is ExtendedSmoother:
         return engine.filter()[0]
-    points = [] if init is None else [init.to(engine.problem.y)]
+    points = [] if init is None else [within_bounds(engine.problem, init.to(engine.problem.y))]
+    if (problem := engine.problem).space.bounds:  # starts evaluate the functions at the prior mean
+        engine = engine.on(problem.replace(prior_mean=within_bounds(problem, problem.prior_mean)))
     if engine.problem.flat and len(points) < settings.starts and not engine.is_linear():
         engine = narrowed(engine)
     points += starting_points(engine, settings.starts - len(points))

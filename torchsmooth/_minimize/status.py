@@ -60,8 +60,9 @@ _EXPLANATIONS = {
         "that are only ever seen together, at most one can be flat.",
     ),
     Status.INFEASIBLE: (
-        "no trajectory meets all the exact observations",
-        "They contradict each other, or a state that has no noise. Give some of them a variance.",
+        "no trajectory nearby meets all the exact observations, constraints and bounds",
+        "They contradict each other, or a state that has no noise. Give exact observations a "
+        "variance. Where only some trajectories can reach the allowed states, pass an init.",
     ),
 }
 

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from .._cost.penalty import normal_like
+from .._cost.problem import Problem
+from .._cost.process import Jump
 from .._inputs.arrays import Data, as_tensor
 from .._inputs.checks import check_count
 from .._inputs.covariances import root_of
 from .._inputs.parts import ModelParts
 from .._inputs.read import read_simulation
 from .._runtime import memory
+from .._runtime.warning import warn
 from .._solvers.linalg import times
 
 
@@ -28,22 +31,54 @@ def simulate(
     _check_fits(model.prior_mean, shape, steps)
     with torch.inference_mode(False), torch.no_grad():
         problem = read_simulation(model, shape, steps, inputs)
-        terms, space, (items, _, size) = problem.terms, problem.space, problem.shape
-        root = problem.by_row(problem.prior_root, problem.process_root)
-        noise = times(root, normal_like(problem.y.new_empty(problem.shape), generator))
-        states, controls = torch.empty_like(noise), problem.inputs.expand(-1, steps, -1)
-        states[:, :1] = space.plus(problem.prior_mean, noise[:, :1])
-        for k in range(1, steps):
-            predicted = terms.transition.predict(states[:, k - 1], controls[:, k])["prediction"]
-            states[:, k] = space.plus(predicted, noise[:, k])
-        rows = problem.rows(terms.observation)
-        flat = states.view(items * steps, size)
-        z = terms.observation.predict(flat, rows.gather(problem.inputs))["prediction"]
-        if (cov := problem.singular_noise) is None:
-            y = problem.penalty.sample(z, rows.gather(problem.noise_numbers), generator)
-        else:
-            y = z + times(rows.gather(root_of(cov)), normal_like(z, generator))
-    return states.view(*shape, steps, size), y.reshape(*shape, steps, y.shape[-1])
+        states = _draw_states(problem, generator)
+        y = _draw_measurements(problem, states, generator)
+        _check_constraints(problem, states)
+        states, y = problem.space.unpack_series(states), problem.penalty.space.unpack_series(y)
+    return states.view(*shape, *states.shape[1:]), y.reshape(*shape, *y.shape[1:])
+
+
+def _draw_states(problem: Problem, generator: torch.Generator | None) -> Tensor:
+    terms, space, steps = problem.terms, problem.space, problem.shape[1]
+    root, free = problem.by_row(problem.prior_root, problem.process_root), space.without_bounds()
+    noise = times(root, normal_like(problem.y.new_empty(problem.shape), generator))
+    states, controls = torch.empty_like(noise), problem.inputs.expand(-1, steps, -1)
+    states[:, :1] = space.inside(free.plus(problem.prior_mean, noise[:, :1]))
+    for k in range(1, steps):
+        predicted = terms.transition.predict(states[:, k - 1], controls[:, k])["prediction"]
+        error = noise[:, k]
+        if terms.process_noise is not None and problem.process_numbers is not None:
+            numbers = problem.process_numbers.expand(-1, steps, -1, -1)[:, k]
+            jump = Jump(error, space.unpack(states[:, k - 1]), controls[:, k], numbers)
+            error = terms.process_noise.sample(jump, generator)
+        states[:, k] = space.inside(free.plus(predicted, error))
+    return states
+
+
+def _draw_measurements(
+    problem: Problem, states: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    term, space = problem.terms.observation, problem.penalty.space
+    rows = problem.rows(term)
+    x, inputs = states.flatten(0, 1), rows.gather(problem.inputs)
+    z = term.predict(x, inputs)["prediction"]
+    centre = torch.zeros_like(z) if space.rotations else z
+    if (cov := problem.singular_noise) is None:
+        y = term.draw_noise(x, inputs, centre, rows.gather(problem.noise_numbers), generator)
+    else:
+        y = centre + times(rows.gather(root_of(cov)), normal_like(z, generator))
+    return (space.plus(z, y) if space.rotations else y).reshape(*states.shape[:2], y.shape[-1])
+
+
+def _check_constraints(problem: Problem, states: Tensor) -> None:
+    if (term := problem.terms.constraints) is None:
+        return
+    if (broken := (problem.ask("predict", (term,), x=states)["prediction"] < 0).any(-1)).any():
+        warn(
+            f"constraints: simulate does not keep to them, and {int(broken.sum())} of the "
+            f"{broken.numel()} states that it drew break one.",
+            UserWarning,
+        )
 
 
 def _batch_shape(

@@ -19,7 +19,8 @@ def differentiable_chain(solver: Solver, quadratic: Quadratic, cov: Tensor) -> C
     if quadratic.conditions is not None:
         return _conditioned_chain(solver, quadratic, cov)
     frozen = quadratic.map(Tensor.detach)
-    return Chain(*_Chain.apply(solver, frozen, quadratic.jacobian, quadratic.curvature, cov))
+    found = _Chain.apply(solver, frozen, quadratic.jacobian, quadratic.curvature, cov)
+    return quadratic.own_chain(Chain(*found))
 
 
 def _conditioned_chain(solver: Solver, quadratic: Quadratic, cov: Tensor) -> Chain:

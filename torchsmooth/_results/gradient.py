@@ -30,7 +30,7 @@ def track(
     unknowns = (x, costate, *point.duals[:1])
     at = dict(zip(UNKNOWNS, unknowns, strict=False))
     # Terms without a gradient are left out: only derivatives of their shares are ever used.
-    learned = tuple(term for term in problem.terms if _is_learned(term, problem))
+    learned = tuple(term for term in problem.terms.all if _is_learned(term, problem))
     total = engine.inspect.ask("lagrangian", learned, **at)
     by_state, by_costate, loss = (total.get(name) for name in ("gradient", "residual", "loss"))
     value = torch.zeros_like(cost) if loss is None else loss.sum(1)
@@ -45,7 +45,9 @@ def track(
     with torch.no_grad():
         adjoint, defect = engine.adjoint(point, curvature), None
         if loss is not None:
-            others = tuple(term for term in problem.terms if not any(term is x for x in learned))
+            others = tuple(
+                term for term in problem.terms.all if not any(term is x for x in learned)
+            )
             rest = engine.inspect.ask("lagrangian", others, **at).get("gradient")
             defect = total["gradient"] + costate + (0 if rest is None else rest)
             defect = torch.where(converged[:, None, None] & defect.isfinite(), defect, 0)

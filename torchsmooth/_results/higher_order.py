@@ -78,7 +78,7 @@ class System(NamedTuple):
         terms = problem.terms.replacing(source.to(x.device) for source in remaining)
         with _as_solved(problem):
             total = problem.ask(
-                "cost", terms, self.evaluator(terms), **dict(zip(UNKNOWNS, point, strict=False))
+                "cost", terms.all, self.evaluator(terms), **dict(zip(UNKNOWNS, point, strict=False))
             )
         priced = costate * (total["residual"] - spread(problem, costate) / 2)
         return total["loss"].sum(1) + priced.sum((1, 2))

@@ -108,8 +108,9 @@ class Posterior:
             for items, x, gain, root in self._samplers():
                 own = root @ (noise if items is None else noise[items]).to(root.device).to(root)
                 changes = parallel.propagate_columns(gain, own).movedim(-1, 0)
-                own = solution.problem.space.plus(x, changes).movedim(0, -1)
+                own = solution.problem.space.plus(x.expand_as(changes), changes).movedim(0, -1)
                 draws = own if items is None else draws.index_copy(0, items, own.to(draws))
+            draws = solution.unpack(draws.movedim(-1, 0), solution.x).movedim(0, -1)
             return solution.present(draws).movedim(-1, 0).contiguous()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -45,7 +45,9 @@ class Result:
         mean = solution.join([group.point.x for group in groups], lambda: x)
         cost = solution.join([group.cost for group in groups], lambda: x.new_zeros(len(x)))
         # Copies, so that writing to them cannot change the posterior.
-        self.mean = solution.present(mean).clone(memory_format=torch.contiguous_format)
+        self.mean = solution.present(solution.unpack(mean)).clone(
+            memory_format=torch.contiguous_format
+        )
         self.cost = solution.present(cost).clone()
         self.status, self.iterations = solution.status, solution.iterations
         self.converged = self.status == Status.CONVERGED

@@ -20,6 +20,7 @@ from .._engines.route import Route
 from .._engines.stepper import with_plain_costate
 from .._minimize.classical import LinearModel
 from .._minimize.history import History
+from .._minimize.limits import softened
 from .._minimize.multistart import Minimum
 from .._minimize.solve import Outcome
 from .._minimize.status import Status, has_estimate
@@ -62,7 +63,7 @@ class Solution(NamedTuple):
         """What can be pickled: the same numbers, with no graph."""
         if not self.has_model:
             return self
-        prior, transition, observation = self.problem.terms
+        prior, transition, observation, *_ = self.problem.terms
         gone: Any = None
         penalty = observation.penalty.without_functions()
         terms = Terms(prior, Transition(transition.space, gone), Observation(gone, penalty))
@@ -80,6 +81,12 @@ class Solution(NamedTuple):
             assert group.items is not None
             whole = whole.index_copy(0, group.items, part.to(whole))
         return whole
+
+    def unpack(self, x: Tensor, beside: Tensor | None = None) -> Tensor:
+        """States (..., B, T, d) as users see them; see `Manifold.unpack_series`."""
+        if not self.problem.space.rotations:
+            return x
+        return self.problem.space.unpack_series(x, beside) * self.problem.live.unsqueeze(-1)
 
     def present(self, values: Tensor) -> Tensor:
         """(B, ...) in the user's shape and dtype."""
@@ -105,6 +112,8 @@ def make_solution(
     tracked = torch.is_grad_enabled() and problem.requires_grad()
     if tracked:
         groups = [group if group.linear_model else _tracked(group) for group in groups]
+    if problem.terms.limits:
+        groups = [part for group in groups for part in _for_posterior(group)]
     x = outcome.x
     if not groups or groups[0].items is not None:
         x = x.to(dtype).nan_to_num(0.0, 0.0, 0.0).to(x.dtype)
@@ -125,7 +134,8 @@ def make_solution(
 
 
 def _split(engine: Engine, minimum: Minimum) -> list[Group]:
-    point, cost, (status, _), _, linear_model, settings = minimum
+    point, cost, (status, _), _, linear_model, settings, limits = minimum
+    engine = engine if limits is None else engine.on(engine.problem.replace(**limits))
     curvature: Curvature = "gauss_newton" if linear_model else "newton"
     converged = status == Status.CONVERGED
     whole = Group(None, engine, point, cost, converged, curvature, linear_model)
@@ -194,6 +204,22 @@ def _tracked(group: Group) -> Group:
         engine, curvature = rounded_engine(engine, group.kink_settings), "newton"
     point, cost = track(engine, group.point, group.cost, group.converged, curvature)
     return group._replace(point=point, cost=cost)
+
+
+def _for_posterior(group: Group) -> list[Group]:
+    """With its limits `softened`. Where only they had made it definite, it gets Gauss-Newton's."""
+    everyone = torch.ones_like(group.converged)
+    with torch.no_grad():
+        x, costate = (group.engine.arranged(part.detach()) for part in group.point.tensors())
+        point = Point(x, costate)
+        engine = group.engine.on(softened(group.engine, point))
+        group = group._replace(engine=engine)
+        lost = engine.propose(point, everyone, group.curvature, Step(point)).decrease.isnan()
+    if not lost.any():
+        return [group]
+    kinds = (group, ~lost), (group._replace(curvature="gauss_newton"), lost)
+    parts = [_select(own, mask) for own, mask in kinds if mask.any()]
+    return [x if group.items is None else x._replace(items=group.items[x.items]) for x in parts]
 
 
 def _anchor(problem: Problem) -> Tensor:

@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .frames import Frames
+
 # The sweep gets row i of (I + S Q)^-1 S by dividing by L[i, i]. That cancels where the pivot is
 # faint, as a position's is after a tiny time step: L[i, i]^2 |S[i, i]| is below this share of both
 # 1 and |L' S L|[i, i]. Such a row is taken from S - S L M^-1 L' S, like that of a constraint.
@@ -32,6 +34,7 @@ class Quadratic(NamedTuple):
 
     A zero column of L makes that part of the first term a constraint. W may be indefinite.
     F, e, W and g are zero in padded rows. Any `conditions` are added to the sum.
+    With `frames`, dx stands for other changes than the states' own. Solvers know nothing of that.
     """
 
     jacobian: Tensor  # F (B, T, d, d)
@@ -41,6 +44,7 @@ class Quadratic(NamedTuple):
     gradient: Tensor  # g (B, T, d)
     constrained: bool  # whether any L may have a zero column
     conditions: Conditions | None = None
+    frames: Frames | None = None
 
     def arrays(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """F, L, e, W and g, for code that knows nothing else."""
@@ -52,9 +56,27 @@ class Quadratic(NamedTuple):
         """The problem with `function` applied to each of its tensors."""
         jacobian, root, residual, curvature, gradient = map(function, self[:5])
         conditions = self.conditions and Conditions(*map(function, self.conditions))
-        return Quadratic(
-            jacobian, root, residual, curvature, gradient, self.constrained, conditions
-        )
+        if (frames := self.frames) is not None:
+            cross = None if frames.cross is None else function(frames.cross)
+            frames = Frames(function(frames.frame), cross)
+        arrays = jacobian, root, residual, curvature, gradient
+        return Quadratic(*arrays, self.constrained, conditions, frames)
+
+    def with_right_side(self, gradient: Tensor, residual: Tensor) -> "Quadratic":
+        """With another g, by the states' own changes, and another e."""
+        gradient = gradient if self.frames is None else self.frames.gradient(gradient, residual)
+        return self._replace(gradient=gradient, residual=residual)
+
+    def own_minimiser(self, change: Tensor, costate: Tensor) -> tuple[Tensor, Tensor]:
+        """The states' own changes and costate, from a solver's."""
+        return (change, costate) if self.frames is None else self.frames.minimiser(change, costate)
+
+    def own_chain(self, chain: "Chain") -> "Chain":
+        """The chain of the states' own changes, from a solver's; but for its `precision`."""
+        if self.frames is None:
+            return chain
+        recursion = self.frames.recursion(chain.gain, chain.root)
+        return Chain(*recursion, chain.precision, *self.frames.marginals(*chain[3:]))
 
     def select(self, items: Tensor | slice) -> "Quadratic":
         """The problem of these items. A root that all share stays shared."""

@@ -58,24 +58,32 @@ class _WhiteAcceleration(_Timed):
         super().__init__(dt)
         self.axes, self.turns = axes, "turn" in intensities
         for name, value in intensities.items():
-            given = as_tensor(name, value)
-            if given.ndim or not 0 <= given < math.inf:
-                raise ValueError(f"{name}: expected a number of at least 0, got {preview(given)}")
-            hold(self, name, value)
+            hold_density(self, name, value)
 
     def forward(self, u: Tensor | None = None) -> Tensor:
-        dt, acceleration = self._step(u), _real(self.acceleration)
-        eye = torch.eye(self.axes, dtype=acceleration.dtype, device=acceleration.device)
-        unit = acceleration * eye
-        upper = torch.cat([unit * (dt**3 / 3), unit * (dt**2 / 2)], 1)
-        cov = torch.cat([upper, torch.cat([unit * (dt**2 / 2), unit * dt], 1)])
+        dt = self._step(u)
+        cov = white_acceleration(as_real(self.acceleration), dt, self.axes)
         if not self.turns:
             return cov
-        corner = (_real(self.turn) * dt).reshape(1, 1)
+        corner = (as_real(self.turn) * dt).reshape(1, 1)
         return nn.functional.pad(cov, (0, 1, 0, 1)) + nn.functional.pad(corner, (4, 0, 4, 0))
 
 
-def _real(value: Tensor) -> Tensor:
+def hold_density(module: nn.Module, name: str, value: Any) -> None:
+    given = as_tensor(name, value)
+    if given.ndim or not 0 <= given < math.inf:
+        raise ValueError(f"{name}: expected a number of at least 0, got {preview(given)}")
+    hold(module, name, value)
+
+
+def white_acceleration(density: Tensor, dt: Any, axes: int) -> Tensor:
+    """What it adds in a step to the covariance of so many positions, and then their velocities."""
+    unit = density * torch.eye(axes, dtype=density.dtype, device=density.device)
+    upper = torch.cat([unit * (dt**3 / 3), unit * (dt**2 / 2)], 1)
+    return torch.cat([upper, torch.cat([unit * (dt**2 / 2), unit * dt], 1)])
+
+
+def as_real(value: Tensor) -> Tensor:
     return value if value.is_floating_point() else value.double()
 
 

@@ -1,7 +1,7 @@
-"""Observation noises that tolerate outliers. Their numbers (N, 2, m) are 1 / scale and a shape."""
+"""Noises with outliers or jumps. Their numbers (N, 2, m) are 1 / scale and a shape."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..._capture.function import CapturedFunction
 from ..._cost.manifold import Manifold
-from ..._cost.penalty import Penalty, draw
+from ..._cost.penalty import HeavyPenalty, Penalty, draw
+from ..._cost.rotations import polynomial
 from ..._inputs.arrays import Data, as_tensor, hold, move
 from ..._inputs.batch import Batch
 from ..._inputs.checks import check_positive, preview
@@ -21,20 +22,30 @@ from ..._inputs.signatures import required_arguments, unfed_argument
 # lgamma(dof / 2) - lgamma((dof + 1) / 2) + log(dof / 2) / 2 in odd powers of 1 / dof. For a large
 # dof the terms of the plain formula cancel, and so do the digammas of its derivative.
 _NORMALISER_SERIES = (1 / 4, -1 / 24, 1 / 20, -17 / 112, 31 / 36)
+_LOGARITHM_SERIES = [(-1) ** n / (n + 1) for n in range(8)]  # of log(1 + t) / t, up to t = 0.01
 _GAUSSIAN_DOF = 1e18  # its square is still a float32
 
 
-class StudentPenalty(Penalty):
+class StudentPenalty(HeavyPenalty):
     def loss(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
         return 0.5 * (numbers[:, 1] + 1) * torch.log1p(residual.square() / numbers[:, 1])
 
     def weight(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
         return (numbers[:, 1] + 1) / (numbers[:, 1] + residual.square())
 
+    def mean_weight(self, residual: Tensor, numbers: Tensor) -> Tensor:
+        t = residual.square() / numbers[:, 1]
+        small = t < 0.01
+        series, far = (
+            polynomial(_LOGARITHM_SERIES, torch.where(small, t, 0)),
+            torch.where(small, 1, t),
+        )
+        return (1 + 1 / numbers[:, 1]) * torch.where(small, series, far.log1p() / far)
+
     def log_normaliser(self, y: Tensor, numbers: Tensor) -> Tensor:
         large, half, inverse = _split_dof(numbers[:, 1])
         plain = half.lgamma() - (half + 0.5).lgamma() + half.log() / 2
-        series = inverse * _polynomial(_NORMALISER_SERIES, inverse.square())
+        series = inverse * polynomial(_NORMALISER_SERIES, inverse.square())
         shape = math.log(2 * math.pi) / 2 + torch.where(large, series, plain)
         return torch.where(y.isnan(), 0, shape - numbers[:, 0].log())
 
@@ -42,7 +53,7 @@ class StudentPenalty(Penalty):
         large, half, inverse = _split_dof(numbers[:, 1])
         plain = (half + 0.5) * ((half + 0.5).digamma() - half.digamma())
         slopes = [(2 * n + 1) * term for n, term in enumerate(_NORMALISER_SERIES)]
-        series = (1 + inverse) * (0.5 + inverse * _polynomial(slopes, inverse.square()))
+        series = (1 + inverse) * (0.5 + inverse * polynomial(slopes, inverse.square()))
         return torch.where(large, series, plain)
 
     def without_tails(self, numbers: Tensor) -> Tensor:
@@ -59,14 +70,7 @@ def _split_dof(dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return large, torch.where(large, 1, dof / 2), 1 / torch.where(large, dof, 1)
 
 
-def _polynomial(coefficients: Sequence[float], x: Tensor) -> Tensor:
-    total = torch.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
-
-
-class HuberPenalty(Penalty):
+class HuberPenalty(HeavyPenalty):
     def loss(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
         slope = self.slope(residual, y, numbers)
         return slope * (residual - 0.5 * slope)
@@ -78,6 +82,11 @@ class HuberPenalty(Penalty):
 
     def weight(self, residual: Tensor, y: Tensor, numbers: Tensor) -> Tensor:
         return numbers[:, 1] / torch.maximum(residual.abs(), numbers[:, 1])
+
+    def mean_weight(self, residual: Tensor, numbers: Tensor) -> Tensor:
+        size, threshold = residual.abs(), numbers[:, 1]
+        weight = threshold / torch.where(size <= threshold, threshold, size)
+        return weight * (2 - weight)
 
     def log_normaliser(self, y: Tensor, numbers: Tensor) -> Tensor:
         centre, tails = huber_masses(numbers[:, 1])
@@ -148,7 +157,7 @@ def _check_size(name: str, value: Tensor, z: Tensor) -> None:
     if value.shape not in ((), z.shape):
         raise ValueError(
             f"{name}: expected a number or {len(z)} of them, one for each component "
-            f"of y, got shape {tuple(value.shape)}"
+            f"of the noise, got shape {tuple(value.shape)}"
         )
 
 
@@ -164,6 +173,7 @@ def _check_rows(scale: Tensor) -> None:
 
 class _HeavyTailed(ObservationNoise):
     _penalty: type[StudentPenalty | HuberPenalty]
+    is_additive = True
 
     def __init__(self, **values: Data) -> None:
         super().__init__()
@@ -191,7 +201,9 @@ class _HeavyTailed(ObservationNoise):
 
 
 class StudentT(_HeavyTailed):
-    """Student's t `observation_noise`, each component on its own. Far outliers lose all pull.
+    """Student's t noise, each component on its own. Far outliers lose all pull.
+
+    As the `process_noise` it lets the state jump in a few rows, and stay calm in the others.
 
     `scale` and `dof` are positive numbers or vectors `(m,)`; pass an `nn.Parameter` to learn one.
     `scale` may also be a module or function of the row of `inputs` that returns one of those.
@@ -205,7 +217,7 @@ class StudentT(_HeavyTailed):
 
 
 class Huber(_HeavyTailed):
-    """Huber's `observation_noise`, each component on its own. An outlier's pull is bounded.
+    """Huber's noise, each component on its own. The pull of an outlier, or of a jump, is bounded.
 
     `scale` and `threshold` are positive numbers or vectors `(m,)`. The cost of a residual r is
     (r / scale)^2 / 2 while |r| / scale is below `threshold`, and grows linearly beyond.
