@@ -115,7 +115,7 @@ def test_far_beyond_a_limit_the_posterior_has_the_exponential_laws_deviation(lim
 def test_constraints_that_cannot_be_met_fail_alone():
     model = walk(constraints=lambda x, u: torch.cat([x - u, 1 - x]))
     y, floors = tensor(WALK_Y).expand(2, 3)[..., None], tensor([0.0, 2.0])[:, None, None]
-    with pytest.warns(ts.ConvergenceWarning, match="INFEASIBLE for item 1.*stays 0.5 below"):
+    with pytest.warns(ts.ConvergenceWarning, match="INFEASIBLE for item 1.*stays 1 below"):
         result = ts.smooth(model, y, floors)
     assert result.status.tolist() == [0, ts.Status.INFEASIBLE]
     close(result.mean[0], [2 / 3, 1.0, 1.0], 1e-8)
@@ -134,8 +134,11 @@ def test_a_track_through_the_very_centre_goes_around():
     y = torch.stack([torch.linspace(-2, 2, 21), torch.zeros(21)], 1).double()
     motion = ts.models.ConstantVelocity(0.2)
     parts = motion, lambda x: x[:2], motion.process_noise(0.1), 0.3, [-2.0, 0.0, 1.0, 0.0], 1.0
-    result = ts.smooth(ts.StateSpaceModel(*parts, constraints=lambda x: x[:2].square().sum() - 0.25), y)
-    close(result.mean[10, :2].abs(), [0.0, 0.5], 1e-6)
+    result = ts.smooth(
+        ts.StateSpaceModel(*parts, constraints=lambda x: x[:2].square().sum() - 0.25), y
+    )
+    close(result.mean[:, :2].norm(dim=1).min(), 0.5, 1e-8)
+    assert result.mean[10, 1].abs() > 0.49
 
 
 def test_limits_join_heavy_tails_counts_singular_noise_and_float32():

@@ -44,7 +44,9 @@ def dense_cost(model, y, mean, process, observed):
 
 def check_state_dependent(form, **options):
     given, matrix = FORMS[form]
-    model = curved(process_noise=ts.StateDependent(given), observation_noise=ts.StateDependent(given))
+    model = curved(
+        process_noise=ts.StateDependent(given), observation_noise=ts.StateDependent(given)
+    )
     y = curved_data()
     result = ts.smooth(model, y, **options)
 
@@ -81,7 +83,9 @@ def huber(z):
 @pytest.mark.parametrize(("law", "compile"), [(student, False), (student, True), (huber, False)])
 def test_heavy_tailed_process_noise_agrees_with_a_dense_hessian(law, compile):
     scale = tensor([0.3, 0.2])
-    model = curved(process_noise=ts.StudentT(scale, 3.0) if law is student else ts.Huber(scale, 0.5))
+    model = curved(
+        process_noise=ts.StudentT(scale, 3.0) if law is student else ts.Huber(scale, 0.5)
+    )
     y = curved_data() + tensor([0, 0, 0, 3, 3, 3])[:, None]
     result = ts.smooth(model, y, compile=compile)
     assert ((result.mean[1:] - torch.vmap(swirl)(result.mean[:-1])) / scale).abs().max() > 2
@@ -103,14 +107,18 @@ def everything(result):
 def test_gradients_of_state_dependent_noise(path):
     def outputs(gain, y):
         noise = ts.StateDependent(lambda x: matrix_of_state(x, gain))
-        return everything(ts.smooth(curved(process_noise=noise, observation_noise=noise), y, **path))
+        return everything(
+            ts.smooth(curved(process_noise=noise, observation_noise=noise), y, **path)
+        )
 
     check_gradients(outputs, tensor(0.1), curved_data(4))
 
 
 def test_gradients_of_heavy_tails():
     def outputs(scale, dof, y):
-        return everything(ts.smooth(curved(process_noise=ts.StudentT(scale, dof)), y, compile=False))
+        return everything(
+            ts.smooth(curved(process_noise=ts.StudentT(scale, dof)), y, compile=False)
+        )
 
     check_gradients(outputs, tensor([0.3, 0.2]), tensor(3.0), curved_data(4))
 
@@ -130,7 +138,13 @@ def test_noises_take_the_inputs_and_items_keep_to_themselves():
     )
     y = tensor([[1.0, 2.0, NAN, 3.0], [1.0, math.inf, 0.0, 0.0], [2.0, 1.0, 9.0, 9.0]])[..., None]
     inputs = tensor([[NAN, 1.0], [0.5, 2.0], [0.1, NAN], [1.0, 0.5]])
-    batch = ts.smooth(model, y[:, [0, 1, 2, 3]].index_fill(1, torch.tensor(2), NAN), inputs, lengths=[4, 4, 2], on_failure="ignore")
+    batch = ts.smooth(
+        model,
+        y[:, [0, 1, 2, 3]].index_fill(1, torch.tensor(2), NAN),
+        inputs,
+        lengths=[4, 4, 2],
+        on_failure="ignore",
+    )
     assert batch.status.tolist() == [0, ts.Status.NON_FINITE, 0]
     alone = ts.smooth(model, y[2, :2], inputs[:2])
     close(batch.mean[2, :2], alone.mean)
@@ -162,9 +176,15 @@ def test_a_prediction_has_the_noise_at_the_state_and_survives_a_pickle():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"process_noise": ts.StateDependent(lambda x: -x.exp())}, "process_noise: expected no neg"),
+        (
+            {"process_noise": ts.StateDependent(lambda x: -x.exp())},
+            "process_noise: expected no neg",
+        ),
         ({"observation_noise": ts.StateDependent(lambda x: 0 * x)}, "positive definite"),
-        ({"process_noise": ts.StateDependent(lambda x: x.repeat(3))}, "process_noise: expected a n"),
+        (
+            {"process_noise": ts.StateDependent(lambda x: x.repeat(3))},
+            "process_noise: expected a n",
+        ),
         ({"process_noise": ts.Huber(1.0, 1.0), "prior_cov": "stationary"}, "prior_cov: expected"),
         ({"process_noise": ts.Huber(1.0, 1.0), "observation_noise": 0.0}, "small variance"),
     ],

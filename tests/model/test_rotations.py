@@ -49,7 +49,9 @@ def tumble(x, gain=0.3):
     """A number, a quaternion and an angle, each of which drives another."""
     rate = torch.stack([gain * x[0], x[5].sin(), 0.5 + 0 * x[0]])
     height = quaternion.rotate(x[1:5], [1.0, 0.0, 0.0])[2:]
-    return torch.cat([x[:1] + 0.3 * height, quaternion.multiply(x[1:5], quaternion.exp(rate)), x[5:]])
+    return torch.cat(
+        [x[:1] + 0.3 * height, quaternion.multiply(x[1:5], quaternion.exp(rate)), x[5:]]
+    )
 
 
 def watch(x):
@@ -138,7 +140,9 @@ def test_without_noise_it_is_the_mean_on_the_sphere():
     close(result.mean, result.mean[:1].expand(5, 4))
     at = tensor([0.1, 0.2, 0.3], grad=True)
     assert torch.autograd.gradgradcheck(
-        lambda v: ts.smooth(constant(), quaternion.multiply(y, quaternion.exp(v * y[:, 1:]))).mean[0],
+        lambda v: ts.smooth(constant(), quaternion.multiply(y, quaternion.exp(v * y[:, 1:]))).mean[
+            0
+        ],
         at,
         atol=1e-6,
         fast_mode=True,

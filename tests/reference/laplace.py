@@ -70,7 +70,10 @@ def check_gradients(outputs, *values, tolerance=1e-5):
     for i, value in enumerate(values):
         direction = _irregular(value)
         with torch.no_grad():
-            ends = [weighted(*values[:i], value + h * direction, *values[i + 1 :]) for h in (1e-5, -1e-5)]
+            ends = [
+                weighted(*values[:i], value + h * direction, *values[i + 1 :])
+                for h in (1e-5, -1e-5)
+            ]
         slopes = torch.stack([(row[i] * direction).sum() for row in found])
         close(slopes, (ends[0] - ends[1]) / 2e-5, tolerance)
 

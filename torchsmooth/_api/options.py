@@ -85,7 +85,8 @@ def require_gaussian(problem: Problem, user: str) -> None:
             f"for additive Gaussian noise, got StudentT, Huber or StateDependent. {advice}"
         )
     if terms.limits:
+        name = "constraints" if terms.limits.function else "bounds"
         raise ValueError(
-            f"{terms.limits[0].part}: expected None for {user}, whose Gaussians cannot keep to "
+            f"{name}: expected None for {user}, whose Gaussians cannot keep to "
             f"any, got some. {advice}"
         )

@@ -1,21 +1,16 @@
-"""The terms that keep the states within their bounds, and make them meet their constraints.
+"""The term that keeps the states within their bounds, and makes them meet their constraints.
 
-Each is a smooth enough cost of one row's state, which `_minimize/limits.py` tightens during a solve
-until its minimum is the constrained one. With numbers that are all zero it adds nothing.
-
-The last of a term's three numbers is zero in a solve. For the posterior it is the `settled`
-multiplier, and the curvature across the limit is then its square: against such a slope the density
-falls off exponentially, with that precision. `newton` also gives what that is found from:
-
-    pull        (N, n)     the multipliers that the state implies
-    pull_slope  (N, n, d)  their derivatives
+Both give margins that must be at least 0, and each margin gets a logarithmic barrier. That of a
+constraint is elastic, after Gould, Orban and Toint: it may be broken at a price for each unit, so
+a solve can start anywhere. `_minimize/stages.py` lowers the weights and raises the prices until the
+minimum is the constrained one. The curvature is that of a primal-dual interior-point method.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -27,185 +22,261 @@ from .manifold import Manifold
 from .rows import Rows
 from .term import Share, Term
 
-SLACK = 1e-300  # the settled multiplier of a limit that is not active
-_AMPLE = 1e100  # stands in for an infinite margin
+AMPLE = 1e100  # stands in for an infinite margin
+SLACK = 1e-300  # the least settled multiplier
+_KEPT = 1e-3  # the least share of a multiplier, or of the price's lead over it, that a step leaves
+_MOST_STIFFNESS = 1e10  # times the margin's variance under the process noise; more drowns the sweep
+_LEAST_MARGIN = 100  # times its rounding, or the multiplier would be all error
+
+
+class Numbers(NamedTuple):
+    """The problem's `limit_numbers`, (..., n) each: the bounds' and then the constraints'."""
+
+    weight: Tensor  # of the barrier, as a cost; 0 turns it off
+    estimate: Tensor  # of the multiplier
+    price: Tensor  # for each unit by which a constraint is broken; 0 for a bound
+    # Zero in a solve. For the posterior it is the multiplier, and the curvature is then its square:
+    # against such a slope the density falls off exponentially, with that precision.
+    settled: Tensor
+
+    @classmethod
+    def of(cls, stacked: Tensor) -> Self:
+        return cls(*stacked.unbind(-2))
+
+    def stacked(self) -> Tensor:
+        return torch.stack(torch.broadcast_tensors(*self), -2)
+
+
+class _Barrier(NamedTuple):
+    """Its value at the margins, (N, n) each."""
+
+    loss: Tensor
+    pull: Tensor  # minus the slope: the multiplier that the margin implies
+    stiffness: Tensor
 
 
 @dataclasses.dataclass(frozen=True)
-class Bounds(Term):
-    """loss = -weight log(margin), for the margin to each finite bound.
+class Limits(Term):
+    """`bound_values` (1, b) are the finite lower bounds, and then minus the upper ones.
 
-    `bound_values` (1, b) are the lower bounds, and then minus the upper ones. `barrier` (N, 3, b)
-    holds the weight, an estimate of the multiplier, and the settled one. The curvature is that estimate
-    over the margin, which makes the step that of a primal-dual interior-point method.
+    Beside the usual questions it answers `margins`, `follow`, `gauge` and `restage`.
     """
 
-    role = part = "bounds"
+    role, part = "limits", "constraints"
     space: Manifold
+    function: CapturedFunction | None  # the constraints
 
     def rows(self, live: Tensor, y: Tensor) -> Rows:
         return Rows(live)
 
-    def predict(self, x: Tensor, bound_values: Tensor) -> Share:
-        """The margins (N, b)."""
-        return {"prediction": self.along(x) - bound_values}
+    def predict(self, x: Tensor, inputs: Tensor, bound_values: Tensor) -> Share:
+        return {"prediction": self._margins(x, inputs, bound_values)}
 
-    def along(self, change: Tensor) -> Tensor:
-        """What a change (..., d) adds to the margins (..., b)."""
-        return change @ self.normals(change).T
+    def margins(self, x: Tensor, inputs: Tensor, bound_values: Tensor) -> Share:
+        """The margins (N, n) as `prediction`, and their `jacobian` (N, n, d)."""
+        margin, jacobian = self._linearised(x, inputs, bound_values)
+        return {"prediction": margin, "jacobian": jacobian}
 
-    def normals(self, like: Tensor) -> Tensor:
-        """(b, d)."""
-        return torch.tensor(_normals(self.space), dtype=like.dtype, device=like.device)
+    def cost(self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor) -> Share:
+        margin = self._margins(x, inputs, bound_values)
+        return {"loss": self._barrier(margin, limit_numbers).loss.sum(-1)}
 
-    def cost(self, x: Tensor, bound_values: Tensor, barrier: Tensor) -> Share:
-        return {"loss": -(barrier[:, 0] * self._margin(x, bound_values, barrier).log()).sum(-1)}
-
-    def gauss_newton(self, x: Tensor, bound_values: Tensor, barrier: Tensor) -> Share:
-        (weight, estimate, settled), normals = barrier.unbind(1), self.normals(x)
-        margin, size = self._margin(x, bound_values, barrier), self.along(x).abs()
-        pull = _or_settled(weight / margin, settled)
-        stiffness = torch.where(settled > 0, pull.square(), estimate / margin)
+    def gauss_newton(
+        self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor
+    ) -> Share:
+        """With the `pull` (N, n) and its derivatives, `pull_slope` (N, n, d)."""
+        margin, jacobian = self._linearised(x, inputs, bound_values)
+        _, pull, stiffness = self._barrier(margin, limit_numbers)
+        slope, size = -stiffness.unsqueeze(-1) * jacobian, self._size(x, jacobian)
+        rounding = (stiffness * size.square()).sum(-1) / 2, (pull * size).sum(-1)
         return {
-            "gradient": -pull @ normals,
-            "curvature": torch.diag_embed(stiffness @ normals.abs()),
-            "rounding": _rounding(stiffness, pull, size),
+            "gradient": -times(jacobian.mT, pull),
+            "curvature": -jacobian.mT @ slope,
+            "rounding": torch.stack(rounding, -1).detach(),
             "pull": pull,
-            "pull_slope": -stiffness.unsqueeze(-1) * normals,
+            "pull_slope": slope,
         }
 
-    for_filter = newton = gauss_newton
+    for_filter = gauss_newton
 
-    def missed(self, x: Tensor) -> Share:
-        return {"gradient": torch.zeros_like(x)}
+    def newton(
+        self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor
+    ) -> Share:
+        share, numbers = (
+            self.gauss_newton(x, inputs, bound_values, limit_numbers),
+            Numbers.of(limit_numbers),
+        )
+        if self.function is None:
+            return share
+        weights = torch.where(numbers.settled > 0, share["pull"], numbers.estimate)
+        function, at = self.space.around(lambda x: self._constraints(x, inputs), x)
+        bent = derivatives.weighted_hessian(function, at, -weights[:, self.bounded :])[2]
+        return share | {"curvature": share["curvature"] + _finite(bent)}
 
-    def lagrangian(self, x: Tensor, bound_values: Tensor, barrier: Tensor) -> Share:
-        pull = barrier[:, 0] / self._margin(x, bound_values, barrier)
-        return self.cost(x, bound_values, barrier) | {"gradient": -pull @ self.normals(x)}
+    def missed(
+        self,
+        x: Tensor,
+        origin: Tensor,
+        change: Tensor,
+        inputs: Tensor,
+        bound_values: Tensor,
+        limit_numbers: Tensor,
+    ) -> Share:
+        margin, jacobian = self._linearised(origin, inputs, bound_values)
+        error = self._margins(x, inputs, bound_values) - margin - times(jacobian, change)
+        error = torch.cat([0 * margin[:, : self.bounded], error[:, self.bounded :]], -1)
+        stiffness = self._barrier(margin, limit_numbers).stiffness
+        return {"gradient": times(jacobian.mT, stiffness * error)}
+
+    def lagrangian(
+        self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor
+    ) -> Share:
+        margin, back = derivatives.vjp(lambda x: self._margins(x, inputs, bound_values), x)
+        loss, pull, _ = self._barrier(margin, limit_numbers)
+        return {"loss": loss.sum(-1), "gradient": _finite(back(-pull)[0])}
+
+    def follow(
+        self, x: Tensor, change: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor
+    ) -> Share:
+        """The `numbers` after a step from x. The multipliers go all the way, even if x does not."""
+        share, old = (
+            self.gauss_newton(x, inputs, bound_values, limit_numbers),
+            Numbers.of(limit_numbers),
+        )
+        target = (share["pull"] + times(share["pull_slope"], change)).maximum(_KEPT * old.estimate)
+        most = old.price - _KEPT * (old.price - old.estimate)
+        target = torch.where(old.price > 0, target.minimum(most), target)
+        estimate = torch.where(target < math.inf, target, old.estimate)
+        return {"numbers": old._replace(estimate=estimate).stacked()}
+
+    def gauge(
+        self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor
+    ) -> Share:
+        """`gauges` (N, 3): the largest relative error of an estimate, pull / price, and weight."""
+        numbers, margin = Numbers.of(limit_numbers), self._margins(x, inputs, bound_values)
+        pull = self._barrier(margin, limit_numbers).pull
+        error = torch.where(pull > 0, (numbers.estimate / pull - 1).abs(), 0)
+        strain = torch.where(numbers.price > 0, pull / numbers.price, 0)
+        return {"gauges": torch.stack([x.amax(-1) for x in (error, strain, numbers.weight)], -1)}
+
+    def restage(
+        self,
+        x: Tensor,
+        inputs: Tensor,
+        bound_values: Tensor,
+        limit_numbers: Tensor,
+        spread: Tensor,
+        stage: Tensor,
+    ) -> Share:
+        """The `numbers` for a `stage` (N, 2): the weight to aim for, and a factor for the prices.
+
+        A weight of 0 ends the solve, and makes the curvature the barrier's own, as gradients need.
+        """
+        (margin, jacobian), old = (
+            self._linearised(x, inputs, bound_values),
+            Numbers.of(limit_numbers),
+        )
+        aim, growth = stage[:, :1], stage[:, 1:]
+        stiff = old.estimate.square() * times(jacobian.square(), spread) / _MOST_STIFFNESS
+        rounded = (
+            old.estimate * self._size(x, jacobian) * (_LEAST_MARGIN * torch.finfo(x.dtype).eps)
+        )
+        weight = torch.where(
+            aim > 0, old.weight.minimum(aim.maximum(stiff).maximum(rounded)), old.weight
+        )
+        estimate = torch.where(aim > 0, old.estimate, self._barrier(margin, limit_numbers).pull)
+        return {"numbers": Numbers(weight, estimate, old.price * growth, old.settled).stacked()}
+
+    @property
+    def bounded(self) -> int:
+        """b: how many of the margins are those of bounds."""
+        return len(_normals(self.space))
+
+    @property
+    def functions(self) -> tuple[CapturedFunction, ...]:
+        return () if self.function is None else (self.function,)
 
     @property
     def computation(self) -> Hashable:
-        return self.space
+        return self.space, self.function and self.function.computation
 
-    def _margin(self, x: Tensor, bound_values: Tensor, barrier: Tensor) -> Tensor:
-        return torch.where(barrier[:, 0] > 0, self.along(x) - bound_values, 1)
+    def replacing(self, tensors: Iterator[Tensor]) -> Self:
+        return type(self)(self.space, self.function and self.function.replacing(tensors))
+
+    def _constraints(self, x: Tensor, inputs: Tensor) -> Tensor:
+        """Of unpacked states."""
+        assert self.function is not None
+        margin = self.function(x, inputs).reshape(len(x), self.function.output.numel())
+        return margin.clamp_max(AMPLE)
+
+    def _normals(self, like: Tensor) -> Tensor:
+        """(b, d)."""
+        normals = torch.tensor(_normals(self.space), dtype=like.dtype, device=like.device)
+        return normals.reshape(self.bounded, self.space.size)
+
+    def _margins(self, x: Tensor, inputs: Tensor, bound_values: Tensor) -> Tensor:
+        parts = [x @ self._normals(x).T - bound_values] if self.bounded else []
+        parts += [self._constraints(self.space.unpack(x), inputs)] if self.function else []
+        return torch.cat(parts, -1)
+
+    def _linearised(self, x: Tensor, inputs: Tensor, bound_values: Tensor) -> tuple[Tensor, Tensor]:
+        margins, jacobians = [], []
+        if self.bounded:
+            margins.append(x @ self._normals(x).T - bound_values)
+            jacobians.append(self._normals(x).expand(len(x), -1, -1))
+        if self.function is not None:
+            function, at = self.space.around(lambda x: self._constraints(x, inputs), x)
+            margin, jacobian = derivatives.jacobian(function, at)
+            margins.append(margin)
+            jacobians.append(torch.where(margin.unsqueeze(-1) > 0, _finite(jacobian), jacobian))
+        return torch.cat(margins, 1), torch.cat(jacobians, 1)
+
+    def _size(self, x: Tensor, jacobian: Tensor) -> Tensor:
+        """That of the numbers which cancel in each margin."""
+        return times(jacobian.abs(), self.space.magnitude(x).abs())
+
+    def _barrier(self, margin: Tensor, stacked: Tensor) -> _Barrier:
+        numbers, parts = Numbers.of(stacked), []
+        for own, kind in (slice(self.bounded), _rigid), (slice(self.bounded, None), _elastic):
+            if margin[:, own].shape[1]:
+                parts.append(kind(margin[:, own], Numbers(*(x[:, own] for x in numbers))))
+        loss, pull, stiffness = (torch.cat(x, -1) for x in zip(*parts, strict=True))
+        is_settled = numbers.settled > 0
+        pull = torch.where(is_settled, numbers.settled + (pull - pull.detach()), pull)
+        return _Barrier(loss, pull, torch.where(is_settled, pull.square(), stiffness))
+
+
+def _rigid(margin: Tensor, numbers: Numbers) -> _Barrier:
+    margin = torch.where(numbers.weight > 0, margin, 1)
+    return _Barrier(
+        -numbers.weight * margin.log(), numbers.weight / margin, numbers.estimate / margin
+    )
+
+
+def _elastic(margin: Tensor, numbers: Numbers) -> _Barrier:
+    """The least of price t - weight (log(margin + t) + log t), over the stretch t > 0."""
+    weight, estimate, price, _ = numbers
+    is_on = weight > 0
+    reach = margin * price / (2 * torch.where(is_on, weight, 1))
+    sign = torch.where(reach < 0, -torch.ones_like(reach), 1)
+    larger = sign * reach + (1 + reach.square()).sqrt()
+    ratio = torch.where(reach < 0, 1 / larger, larger)  # of margin + t to t
+    inverse = torch.where(reach < 0, larger, 1 / larger)
+    loss = weight * (inverse - ratio.log1p() - inverse.log1p())
+    softness = weight * ((1 + ratio) / estimate + (1 + inverse) / (price - estimate))
+    return _Barrier(loss, price / (1 + ratio), torch.where(is_on, price / softness, 0))
+
+
+def _finite(derivative: Tensor) -> Tensor:
+    """A constraint that is met need not have one, as a limit on the speed has none at rest."""
+    return torch.where(derivative.abs() < math.inf, derivative, 0)
 
 
 @functools.lru_cache(maxsize=64)
 def _normals(space: Manifold) -> list[list[float]]:
     return [
         [sign * (i == j) for j in range(space.size)]
-        for sign, bounds in zip((1.0, -1.0), space.bounds, strict=True)
+        for sign, bounds in zip((1.0, -1.0), space.bounds, strict=False)
         for i, bound in enumerate(bounds)
         if math.isfinite(bound)
     ]
-
-
-@dataclasses.dataclass(frozen=True)
-class Constraints(Term):
-    """The augmented Lagrangian of the margins g(x, u) >= 0, which is defined where they fail too.
-
-    `multipliers` (N, 3, c) holds an estimate of the multiplier, a stiffness, and the settled one.
-    The pull on a margin is max(0, estimate - stiffness * margin).
-    """
-
-    role = part = "constraints"
-    space: Manifold
-    function: CapturedFunction
-
-    def rows(self, live: Tensor, y: Tensor) -> Rows:
-        return Rows(live)
-
-    def predict(self, x: Tensor, inputs: Tensor) -> Share:
-        """The margins (N, c), and their `jacobian` (N, c, d)."""
-        margin, jacobian = derivatives.jacobian(*self._around(x, inputs))
-        return {"prediction": margin, "jacobian": jacobian}
-
-    def cost(self, x: Tensor, inputs: Tensor, multipliers: Tensor) -> Share:
-        return {"loss": _augmented(self._margin(self.space.unpack(x), inputs), multipliers)}
-
-    def gauss_newton(self, x: Tensor, inputs: Tensor, multipliers: Tensor) -> Share:
-        margin, jacobian = derivatives.jacobian(*self._around(x, inputs))
-        pull = _or_settled(pull_of(margin, multipliers), multipliers[:, 2])
-        stiffness, jacobian = self._stiffness(pull, multipliers), _where_active(pull, jacobian)
-        size = times(jacobian.abs(), self.space.magnitude(x).abs())
-        return {
-            "gradient": -times(jacobian.mT, pull),
-            "curvature": jacobian.mT @ (stiffness.unsqueeze(-1) * jacobian),
-            "rounding": _rounding(stiffness, pull, size),
-            "pull": pull,
-            "pull_slope": -stiffness.unsqueeze(-1) * jacobian,
-        }
-
-    for_filter = gauss_newton
-
-    def newton(self, x: Tensor, inputs: Tensor, multipliers: Tensor) -> Share:
-        share = self.gauss_newton(x, inputs, multipliers)
-        bent = derivatives.weighted_hessian(*self._around(x, inputs), -share["pull"])[2]
-        bent = torch.where((share["pull"] <= SLACK).all(-1)[:, None, None], 0, bent)
-        return share | {"curvature": share["curvature"] + bent}
-
-    def missed(
-        self, x: Tensor, origin: Tensor, change: Tensor, inputs: Tensor, multipliers: Tensor
-    ) -> Share:
-        margin, jacobian = derivatives.jacobian(*self._around(origin, inputs))
-        pull = pull_of(margin, multipliers)
-        jacobian = _where_active(pull, jacobian)
-        error = self._margin(self.space.unpack(x), inputs) - margin - times(jacobian, change)
-        return {"gradient": times(jacobian.mT, multipliers[:, 1] * error)}
-
-    def lagrangian(self, x: Tensor, inputs: Tensor, multipliers: Tensor) -> Share:
-        margin, back = derivatives.vjp(lambda x: self._margin(self.space.unpack(x), inputs), x)
-        pull = pull_of(margin, multipliers)
-        gradient = torch.where((pull == 0).all(-1, keepdim=True), 0, back(-pull)[0])
-        return {"loss": _augmented(margin, multipliers), "gradient": gradient}
-
-    @property
-    def functions(self) -> tuple[CapturedFunction, ...]:
-        return (self.function,)
-
-    @property
-    def computation(self) -> Hashable:
-        return self.space, self.function.computation
-
-    def replacing(self, tensors: Iterator[Tensor]) -> Self:
-        return dataclasses.replace(self, function=self.function.replacing(tensors))
-
-    def _margin(self, x: Tensor, inputs: Tensor) -> Tensor:
-        margin = self.function(x, inputs).reshape(len(x), self.function.output.numel())
-        return margin.clamp_max(_AMPLE)
-
-    def _around(self, x: Tensor, inputs: Tensor) -> tuple[derivatives.Rowwise, Tensor]:
-        return self.space.around(lambda x: self._margin(x, inputs), x)
-
-    def _stiffness(self, pull: Tensor, multipliers: Tensor) -> Tensor:
-        return torch.where(multipliers[:, 2] > 0, pull.square(), multipliers[:, 1])
-
-
-def pull_of(margin: Tensor, multipliers: Tensor) -> Tensor:
-    """(..., c): the multipliers that these margins imply; NaN where they are."""
-    pull = multipliers[..., 0, :] - multipliers[..., 1, :] * margin
-    return torch.where(pull <= 0, 0, pull)
-
-
-def _or_settled(pull: Tensor, settled: Tensor) -> Tensor:
-    """The settled value where there is one, with the derivatives of the pull."""
-    return torch.where(settled > 0, settled + (pull - pull.detach()), pull)
-
-
-def _augmented(margin: Tensor, multipliers: Tensor) -> Tensor:
-    estimate, stiffness, _ = multipliers.unbind(1)
-    slack = -estimate.square() / (2 * torch.where(stiffness > 0, stiffness, 1))
-    is_slack = estimate <= stiffness * margin
-    margin = torch.where(is_slack, 0, margin)
-    return torch.where(is_slack, slack, margin * (stiffness * margin / 2 - estimate)).sum(-1)
-
-
-def _where_active(pull: Tensor, jacobian: Tensor) -> Tensor:
-    """A constraint that is met need not have a derivative, as a speed limit has none at rest."""
-    return torch.where(pull.unsqueeze(-1) <= SLACK, 0, jacobian)
-
-
-def _rounding(stiffness: Tensor, pull: Tensor, size: Tensor) -> Tensor:
-    parts = (stiffness * size.square()).sum(-1) / 2, (pull * size).sum(-1)
-    return torch.stack(parts, -1).detach()

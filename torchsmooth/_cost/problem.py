@@ -58,9 +58,10 @@ class Problem:
     noise_function: CapturedFunction | None = None  # the covariance or scale, of a row of inputs
     input_holes: Tensor | None = None  # (B or 1, T, p): where the inputs were NaN, if any is filled
     process_numbers: Tensor | None = None  # (B or 1, T or 1, n, d), for a `CurvedTransition`
-    bound_values: Tensor | None = None  # (1, 1, b), and
-    barrier: Tensor | None = None  # (B, T, 3, b), for `Bounds`
-    multipliers: Tensor | None = None  # (B, T, 3, c), for `Constraints`
+    # For `Limits`. The last two are zero until a solve sets them.
+    bound_values: Tensor | None = None  # (1, 1, b)
+    limit_numbers: Tensor | None = None  # (B, T, 4, n): their `Numbers`
+    spread: Tensor | None = None  # (B, 1, d): what a few rows of process noise add to each variance
 
     @property
     def shape(self) -> tuple[int, int, int]:

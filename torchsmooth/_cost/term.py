@@ -14,8 +14,11 @@ from .._capture.function import CapturedFunction
 from .rows import Rows
 
 Curvature = Literal["newton", "gauss_newton"]
+LimitsQuestion = Literal["margins", "follow", "gauge", "restage"]
 Question = (
-    Curvature | Literal["predict", "cost", "for_filter", "missed", "lagrangian", "log_normaliser"]
+    Curvature
+    | LimitsQuestion
+    | Literal["predict", "cost", "for_filter", "missed", "lagrangian", "log_normaliser"]
 )
 
 # What a term contributes at N rows, by name. Letters are those of `Quadratic`.

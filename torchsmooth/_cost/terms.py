@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._capture.function import CapturedFunction
 from .curved_links import CurvedTransition
-from .limits import Bounds, Constraints
+from .limits import Limits
 from .links import Prior, Transition
 from .observation import Observation
 from .process import ProcessNoise
@@ -26,8 +26,7 @@ class Terms(NamedTuple):
     prior: Prior
     transition: Transition
     observation: Observation
-    bounds: Bounds | None = None
-    constraints: Constraints | None = None
+    limits: Limits | None = None
 
     @property
     def all(self) -> tuple[Term, ...]:
@@ -41,12 +40,11 @@ class Terms(NamedTuple):
     @property
     def measurements(self) -> tuple[Term, ...]:
         """Those that give a loss of one row's state."""
-        return self.observation, *self.limits
+        return self.observation, *self.limit_terms
 
     @property
-    def limits(self) -> tuple[Term, ...]:
-        """Those of the `measurements` that stand in for inequalities."""
-        return tuple(term for term in (self.bounds, self.constraints) if term is not None)
+    def limit_terms(self) -> tuple[Term, ...]:
+        return () if self.limits is None else (self.limits,)
 
     @property
     def is_curved(self) -> bool:

@@ -28,7 +28,7 @@ _CANCELLED = 1e6  # beyond this factor an adjoint is refined
 _BY_ITEM = ("y", "inputs", "prior_mean")  # arrays of the problem that always have strides
 _OFTEN_SHARED = ("noise_numbers", "prior_root", "process_root")  # these are read once if they are
 
-_OPTIONAL = ("process_numbers", "bound_values", "barrier", "multipliers")  # and so are these
+_OPTIONAL = ("process_numbers", "bound_values", "limit_numbers", "spread")  # and so are these
 # A function of `sweeps`, and its options.
 _Sweep = tuple[Callable[..., Loops], *tuple[Hashable, ...]]
 

@@ -78,6 +78,12 @@ class KernelRow:
                 totals[name] = totals.get(name, 0.0) + where(seen, answers[name], 0.0)
         return totals
 
+    def limits(self, question: Question, **given: Array) -> tuple[Answers, Array]:
+        """The answer of the `Limits`, and the numbers that they have now."""
+        assert self._terms.limits is not None
+        answers, read = self._ask(self._terms.limits, question, given)
+        return answers, read["limit_numbers"]
+
     def whiten(self, residual: Array) -> Array:
         return solve_lower(self.L, self.reciprocals, residual)
 

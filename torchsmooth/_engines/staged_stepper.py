@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import types
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -47,6 +47,7 @@ class StagedStepper:
         self.rows = staged(procedure, Place("lengths"))
         self.loosenings: dict[str, float] = {}  # the factor of each further process root
         self._root: dict[str, Place] = {}
+        self._updates_limits = False
         self._places = {name: procedure.reserve() for name in ("step_size", "bent")}
         self._places |= {"totals": procedure.reserve(3), "damping": procedure.reserve(self.size)}
 
@@ -99,6 +100,22 @@ class StagedStepper:
             self._call((sweeps.unmoved,))
         return mask & (self._column("totals") > 0)
 
+    def follow_limits(self, mask: Tensor) -> None:
+        self._updates_limits = True
+        for _ in when(mask):
+            self._call((sweeps.update_limits, "follow"))
+
+    def gauge_limits(self, mask: Tensor) -> Sequence[Tensor]:
+        for _ in when(mask):
+            self._call((sweeps.gauge_limits,))
+        return [self._column("totals", i).clone() for i in range(3)]
+
+    def restage_limits(self, mask: Tensor, weight: Tensor, growth: Tensor) -> None:
+        for _ in when(mask):
+            self._column("totals").copy_(weight)
+            self._column("totals", 1).copy_(growth)
+            self._call((sweeps.update_limits, "restage"))
+
     def _along(self, sweep: Hashable, step_size: Tensor | None, bent: Tensor | None) -> None:
         """A kernel that looks at the point, along the step, or along the bent step."""
         if step_size is None:
@@ -123,6 +140,10 @@ class StagedStepper:
         """Do what was recorded to a real stepper's trajectories, and to these further arrays."""
         engine, point, step = stepper.engine, stepper.point, stepper.step
         assert isinstance(engine, FusedEngine)
+        if self._updates_limits and (numbers := engine.problem.limit_numbers) is not None:
+            # Kernels write to them, so no other engine may share them, or have remembered a part.
+            numbers = engine.arranged(numbers.clone())
+            stepper.engine = engine = engine.on(engine.problem.replace(limit_numbers=numbers))
         root, backend = engine.problem.process_root, engine.evaluate.store.backend
         own = {
             name: backend.arranged(by_value(_scaled, root, x))

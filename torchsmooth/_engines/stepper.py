@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from .._cost.term import Curvature
+from .._cost.term import Curvature, LimitsQuestion
 from . import step_formulas
 from .engine import Engine
 from .point import Measurement, Point, Step
@@ -100,6 +101,29 @@ class Stepper:
             unmoved = step_formulas.is_unmoved(problem.space, x[items], *prior)
             found[items] = (unmoved & problem.live[items]).any(1)
         return found
+
+    def follow_limits(self, mask: Tensor) -> None:
+        """Let the limits' multipliers take the step in hand, before the point does."""
+        self._update_limits(mask, "follow", change=self.step.change)
+
+    def gauge_limits(self, mask: Tensor) -> Sequence[Tensor]:
+        """The largest of each of the `gauges` of `Limits`."""
+        terms = self.engine.problem.terms.limit_terms
+        return self.engine.inspect.ask("gauge", terms, x=self.point.x)["gauges"].amax(1).unbind(1)
+
+    def restage_limits(self, mask: Tensor, weight: Tensor, growth: Tensor) -> None:
+        """See `Limits.restage`."""
+        self._update_limits(mask, "restage", stage=torch.stack([weight, growth], 1).unsqueeze(1))
+
+    def _update_limits(self, mask: Tensor, question: LimitsQuestion, **given: Tensor) -> None:
+        problem = self.engine.problem
+        assert problem.limit_numbers is not None
+        found = self.engine.inspect.ask(
+            question, problem.terms.limit_terms, x=self.point.x, **given
+        )
+        wanted = (mask.unsqueeze(1) & problem.live)[..., None, None]
+        numbers = torch.where(wanted, found["numbers"], problem.limit_numbers)
+        self.engine = self.engine.on(problem.replace(limit_numbers=numbers))
 
     def _curved(self, bent: Tensor | None) -> Step:
         if bent is not None and self._bent is not None:

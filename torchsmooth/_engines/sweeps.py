@@ -15,7 +15,7 @@ from .._compiler.algebra import mirrored, solve_lower, solve_upper, zeros
 from .._compiler.expression import Array, apply, array, where
 from .._compiler.loops import Loops, Pass
 from .._cost.manifold import Manifold
-from .._cost.term import Curvature
+from .._cost.term import Curvature, LimitsQuestion
 from .._solvers import frames
 from .._solvers.quadratic import FAINT
 from . import float32, row_formulas, step_formulas
@@ -66,6 +66,21 @@ def unmoved(row: KernelRow) -> Loops:
     prior = row.data("prior_mean", (d,)), row.data("prior_root", (d, d))
     found = row.formula(step_formulas.is_unmoved, row.space, row.vector("x"), *prior)
     sweep.store_last("totals", sweep.largest(where(row.live, found, 0.0)))
+    return row.loops
+
+
+def update_limits(row: KernelRow, question: LimitsQuestion) -> Loops:
+    """Overwrites `limit_numbers`."""
+    given = {name: row.vector(name) for name in ("x", "change")}
+    answers, before = row.limits(question, **given, stage=row.loops.own("totals", (2,)))
+    row.loops.add_pass().store("limit_numbers", where(row.live, answers["numbers"], before))
+    return row.loops
+
+
+def gauge_limits(row: KernelRow) -> Loops:
+    """Writes the largest `gauges` to `totals`."""
+    sweep, gauges = row.loops.add_pass(), row.limits("gauge", x=row.vector("x"))[0]["gauges"]
+    sweep.store_last("totals", sweep.largest(where(row.live, gauges, 0.0)))
     return row.loops
 
 

@@ -18,7 +18,7 @@ from .code_store import CodeStore
 
 LIMIT = 40_000  # scalar operations in one trace; beyond it tensors are as fast, without the wait
 _AS_THEY_ARE = "noise_numbers", "process_numbers", "bound_values"  # arrays, as examples
-_ZERO_AT_FIRST = "barrier", "multipliers"
+_ZERO_AT_FIRST = "limit_numbers", "spread"
 
 
 class TracedAnswer(NamedTuple):
@@ -121,6 +121,7 @@ class TracedTerms:
         known = {
             **dict.fromkeys(("x", "previous", "origin"), x),
             "inputs": rows[0] if rows else x.new_ones(1, problem.inputs.shape[2]),
+            "stage": irregular(x.new_empty(1, 2)),
             "y": irregular(problem.y[0, :1]),
             **{name: arrays[name] for name in _AS_THEY_ARE if name in arrays},
             **{name: irregular(arrays[name]) for name in _ZERO_AT_FIRST if name in arrays},

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._capture.function import CapturedFunction
 from .._cost import gaussian
-from .._cost.limits import Bounds, Constraints
+from .._cost.limits import Limits, Numbers
 from .._cost.manifold import Manifold
 from .._cost.observation import Observation
 from .._cost.penalty import Penalty
@@ -243,14 +243,17 @@ def _assemble(
 
 
 def _with_limits(problem: Problem, parts: ModelParts, functions: ModelFunctions) -> Problem:
-    """With the terms of any bounds and constraints, whose numbers the solve will set."""
-    states, y, terms = functions.states, problem.y, problem.terms
+    """With the term of any bounds and constraints, whose numbers the solve will set."""
+    states, y, function = functions.states, problem.y, functions.constraints
+    if not states.bounds and function is None:
+        return problem
+    term, values = Limits(states, function), y.new_zeros(1, 1, 1)
     if parts.bounds is not None and states.bounds:
-        values, terms = bound_values(parts.bounds, states, y), terms._replace(bounds=Bounds(states))
-        numbers = y.new_zeros(*y.shape[:2], 3, values.shape[2])
-        problem = problem.replace(terms=terms, bound_values=values, barrier=numbers)
-    if (function := functions.constraints) is not None:
-        terms = terms._replace(constraints=Constraints(states, function))
-        numbers = y.new_zeros(*y.shape[:2], 3, function.output.numel())
-        problem = problem.replace(terms=terms, multipliers=numbers)
-    return problem
+        values = bound_values(parts.bounds, states, y)
+    count = term.bounded + (0 if function is None else function.output.numel())
+    return problem.replace(
+        terms=problem.terms._replace(limits=term),
+        bound_values=values,
+        limit_numbers=y.new_zeros(*y.shape[:2], len(Numbers._fields), count),
+        spread=y.new_zeros(len(y), 1, states.size),
+    )

@@ -56,8 +56,11 @@ class Kinks:
             return torch.zeros_like(items)
         return items if self.settings is None else items & (self.settings[:, 0] == 0)
 
-    def review(self, iterate: Iterate, stuck: Tensor) -> Rounding | None:
-        """After a move, in which some items may have got `stuck`. None if all stays as it is."""
+    def review(self, iterate: Iterate, stuck: Tensor, tolerance: Tensor) -> Rounding | None:
+        """After a move, in which some items may have got `stuck`. None if all stays as it is.
+
+        `tolerance` (B,) is the one that the solve is to end with.
+        """
         new = self.can_help(
             iterate, stuck | (iterate.active & (iterate.number == self._first_round))
         )
@@ -66,7 +69,7 @@ class Kinks:
                 return None
             self.settings = iterate.cost.new_zeros(len(new), 2)
             # By default 3e-4 or 1e-7 for each row.
-            least = iterate.tolerance.clamp_min(iterate.stepper.eps**0.75)
+            least = tolerance.clamp_min(iterate.stepper.eps**0.75)
             self._harmless = least**0.7 * iterate.rows
         width = self.settings[:, 0]
         rounded = iterate.active & ((width > 0) | new)

@@ -1,108 +1,98 @@
-"""Tighten the terms of bounds and constraints by stages, until they hold exactly.
-
-Each stage is an ordinary solve with a loose tolerance. When an item has converged on one, its terms
-get new numbers and it goes on, so only a minimum of the last stage counts as converged.
-"""
-
-from typing import NamedTuple, cast
+"""What a solve with bounds or constraints needs before its first stage, and after its last."""
 
 import torch
 from torch import Tensor
 
-from .._cost.limits import SLACK
+from .._cost.limits import AMPLE, Numbers
 from .._cost.problem import Problem
 from .._engines.engine import Engine
+from .._engines.exact import spread_of
 from .._engines.point import Items, Point, Step
-from .._solvers.linalg import times
-from .augmented import Augmented
-from .barrier import Barrier
+from .._solvers.linalg import diagonal, is_flat, times
 from .certificate import Verdict, feasibility
 from .ending import Ending, Gauge
 from .iterate import Iterate
-from .stages import Schedule, Stage
 from .status import Status
 
-_MOST_TOLERANCE = 1e-10  # multipliers need more digits than the states do
+_ASIDE = (
+    0.1  # how far a start keeps from its bounds: in deviations of noise, or as a share of range
+)
+_BLOCKED = 1e-7  # of that distance: what is left after three steps that stop short of a bound
+# Times a margin's usual size. So soft a start lets a path slide across an obstacle, to the side
+# that costs less.
+_FIRST_PRICE = 0.1
+_LEAST_WEIGHT = 0.1  # at first
+_SHARE = 1.0  # of the decrease that a first step predicts, for all weights together
 
 
-class Tightening(NamedTuple):
-    """What follows for the items that have converged on a stage. Tensors are (B,)."""
-
-    engine: Engine
-    goes_on: Tensor
-    infeasible: Tensor
-    tolerance: Tensor  # for those that go on
-
-
-class Limits:
-    """Chooses the numbers during one solve from `point`, and changes no iterate."""
-
-    def __init__(self, engine: Engine, point: Point, tolerance: Tensor) -> None:
-        """`tolerance` (B,) is that for the last stage."""
-        terms, self._tolerance = engine.problem.terms, tolerance.clamp_max(_MOST_TOLERANCE)
-        kinds = (Barrier, terms.bounds), (Augmented, terms.constraints)
-        self._schedules: list[Schedule] = [kind(engine, point) for kind, term in kinds if term]
-
-    def first(self, engine: Engine, point: Point, mask: Tensor) -> Tightening:
-        return self._joined(engine, [one.first(engine, point.x, mask) for one in self._schedules])
-
-    def next(self, engine: Engine, point: Point, mask: Tensor) -> Tightening:
-        """For the masked items, which are at the minimum of their stage."""
-        stages = [one.next(engine, point.x, mask) for one in self._schedules]
-        return self._joined(engine, stages)
-
-    def following(self, engine: Engine, x: Tensor, change: Tensor, mask: Tensor) -> Engine:
-        """The engine after the masked items' steps from x along `change`. It has the same cost."""
-        changed = [one.follow(engine, x, change, mask) for one in self._schedules]
-        return self._with_numbers(engine) if any(changed) else engine
-
-    def violation(self) -> Tensor:
-        """(B,): the most by which a constraint was missed at the end of a stage."""
-        return torch.stack([one.violation for one in self._schedules]).amax(0)
-
-    def blocked(self, engine: Engine, x: Tensor) -> Tensor:
-        """(B,): the items of which some state has been driven against its bound step after step."""
-        return torch.stack([one.blocked(engine, x) for one in self._schedules]).any(0)
-
-    def _joined(self, engine: Engine, stages: list[Stage]) -> Tightening:
-        goes_on, infeasible, tolerance = (torch.stack(x).amax(0) for x in zip(*stages, strict=True))
-        tolerance = torch.maximum(tolerance, self._tolerance)
-        return Tightening(self._with_numbers(engine), goes_on & ~infeasible, infeasible, tolerance)
-
-    def _with_numbers(self, engine: Engine) -> Engine:
-        return engine.on(engine.problem.replace(**{x.array: x.numbers() for x in self._schedules}))
+def within_bounds(problem: Problem, x: Tensor, share: float = 1.0) -> Tensor:
+    """The states (B or 1, T or 1, d), moved clear of the bounds. What is not finite stays so."""
+    if not problem.space.bounds:
+        return x
+    lower, upper = map(x.new_tensor, problem.space.bounds)
+    process, prior = (x.norm(dim=-1) for x in (problem.process_root, problem.prior_root))
+    moving = problem.live.unsqueeze(-1).clone()
+    moving[:, 0] = False
+    process = (process * moving).amax(1, keepdim=True)
+    scale = torch.where(process > 0, process, prior.masked_fill(is_flat(prior), 0))
+    aside = _ASIDE * torch.minimum(torch.where(scale > 0, scale, 1), upper - lower)
+    size = torch.maximum(*(end.abs().nan_to_num(0.0, 0.0) for end in (lower, upper)))
+    aside = share * torch.maximum(aside, (1e-8 * size).minimum((upper - lower) / 4))
+    return torch.where(x.isfinite(), x.clamp(lower + aside, upper - aside), x)
 
 
-def with_infeasible(ending: Ending, iterate: Iterate, limits: Limits, items: Items) -> Ending:
-    """The ending of these `items`, with the evidence of those whose limits cannot be met."""
-    violation, status = limits.violation()[items], ending.status
-    verdict = Verdict(status != Status.INFEASIBLE, violation, torch.zeros_like(violation))
+def is_blocked(problem: Problem, x: Tensor) -> Tensor:
+    """(B,): the items with a state that steps have driven against its bound."""
+    pressed = within_bounds(problem, x, _BLOCKED) != x
+    return (pressed & problem.live.unsqueeze(-1)).flatten(1).any(1)
+
+
+def with_first_stage(engine: Engine, x: Tensor) -> Engine:
+    """The engine with its barriers turned on, for a start x (B, T, d) that is `within_bounds`."""
+    found = [_first_numbers(part, x[items]) for items, part in engine.parts()]
+    numbers, spread = map(torch.cat, zip(*found, strict=True))
+    return engine.on(engine.problem.replace(limit_numbers=numbers, spread=spread))
+
+
+def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
+    problem, term = engine.problem, engine.problem.terms.limits
+    assert term is not None
+    links = engine.inspect.ask("gauss_newton", problem.terms.links, x=x)
+    spread = spread_of(problem, links["jacobian"]).nan_to_num(0.0, 0.0)
+    found = engine.inspect.ask("margins", (term,), x=x)
+    margin, squares = found["prediction"], found["jacobian"].square()
+    is_bound = torch.arange(margin.shape[2], device=x.device) < term.bounded
+    point, everyone = Point(engine.arranged(x), engine.arranged(torch.zeros_like(x))), problem.live[:, 0]
+    # A barrier that is weak beside the forces lets the first steps run into the bounds, and stick.
+    # That of a constraint need not be convex, so a strong one would lead astray.
+    decrease = engine.propose(point, everyone, "gauss_newton", Step(point)).decrease.abs()
+    share = decrease.nan_to_num(0.0, 0.0)[:, None, None] * _SHARE / problem.lengths.unsqueeze(-1)
+    first = (share / margin.shape[2]).clamp_min(_LEAST_WEIGHT)
+    weight = torch.where(is_bound, first, _LEAST_WEIGHT).expand_as(margin).clone()
+    if problem.constrained and term.bounded:  # a known state may lie on its bound
+        variances = diagonal(engine.marginals(point, "gauss_newton")[0])
+        weight.masked_fill_(is_bound & (times(squares, variances) == 0), 0)
+    sizes = margin.square() * (margin < AMPLE) + (squares * spread.unsqueeze(2)).sum(-1)
+    usual = (sizes.nan_to_num(0.0, 0.0).sum(1, True) / problem.lengths.unsqueeze(-1)).sqrt()
+    price = torch.where(is_bound, 0, _FIRST_PRICE / torch.where(usual > 0, usual, 1))
+    rigid = weight / torch.where(margin > 0, margin, 1)
+    estimate = torch.where(
+        is_bound, rigid, torch.where(margin > 0, rigid.minimum(price / 2), price / 2)
+    )
+    return Numbers(weight, estimate, price, torch.zeros_like(weight)).stacked(), spread
+
+
+def with_infeasible(ending: Ending, iterate: Iterate, items: Items) -> Ending:
+    """The ending of these `items`, with that status and its evidence where limits cannot be met."""
+    status, engine, x = ending.status, iterate.engine, iterate.point.x
+    if not status.any():
+        return ending
+    margin = engine.inspect.ask("predict", engine.problem.terms.limit_terms, x=x)["prediction"]
+    missed = -margin.amin((1, 2))[items]
+    verdict = Verdict(status != Status.INFEASIBLE, missed, torch.zeros_like(missed))
     ending = ending.failing(Status.INFEASIBLE, Gauge.MARGIN, verdict)
     # Bounds always hold, so what gives way instead is a state that has no noise.
-    held = feasibility(iterate)
-    passed = held.passed | ~limits.blocked(iterate.engine, iterate.point.x)
-    passed = passed[items] | (status == Status.CONVERGED) | (status == Status.NON_FINITE)
-    held = Verdict(passed, held.value[items], held.threshold[items])
-    return ending.failing(Status.INFEASIBLE, Gauge.VIOLATION, held)
-
-
-def numbers_of(problem: Problem) -> dict[str, Tensor]:
-    """The arrays that a solve sets, by name."""
-    found = {kind.array: getattr(problem, kind.array) for kind in (Barrier, Augmented)}
-    return {name: numbers for name, numbers in found.items() if numbers is not None}
-
-
-def softened(engine: Engine, point: Point) -> Problem:
-    """The problem whose Hessian at its minimum `point` is the posterior's; see `_cost/limits.py`.
-
-    A stiff term's pull holds the rounding of the state, times that stiffness. One more Newton step,
-    of which only the change of the pull is taken, settles it.
-    """
-    problem, inspect = engine.problem, cast("Engine", engine.inspect)
-    everyone = torch.ones_like(problem.live[:, 0])
-    change = inspect.propose(point, everyone, "newton", Step(point)).change.nan_to_num(0.0, 0.0, 0.0)
-    arrays = {name: x.detach().clone() for name, x in numbers_of(problem).items()}
-    for term, numbers in zip(problem.terms.limits, arrays.values(), strict=True):
-        total = engine.inspect.ask("newton", (term,), x=point.x)
-        numbers[:, :, 2] = (total["pull"] + times(total["pull_slope"], change)).clamp_min(SLACK)
-    return problem.replace(**arrays)
+    passed, value, threshold = (part[items] for part in feasibility(iterate))
+    passed = passed | ~is_blocked(engine.problem, x)[items]
+    passed |= (status == Status.CONVERGED) | (status == Status.NON_FINITE)
+    return ending.failing(Status.INFEASIBLE, Gauge.VIOLATION, Verdict(passed, value, threshold))

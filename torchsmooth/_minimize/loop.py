@@ -16,9 +16,9 @@ from .._engines.engine import Engine
 from . import certificate, corners, negligible, saddles
 from .iterate import Decision, Iterate
 from .kinks import Kinks
-from .limits import Limits, Tightening
 from .merit import Merit
 from .methods import Method
+from .stages import Stages
 from .status import Status
 
 
@@ -33,10 +33,8 @@ class Loop:
         self.iterate, self.log, registers = iterate, log, iterate.registers
         self.direction, self._search = method.direction(registers), method.search(registers)
         self.kinks = Kinks(method.first_round) if method.first_round else None
+        self._stages = Stages(registers) if method.keeps_limits else None
         self._has_tested = False  # since saddles and corners were last looked for
-        self.limits: Limits | None = None
-        self._keeps_limits = method.keeps_limits
-        self._is_last: Tensor  # with `limits`: whether an item has passed its last stage
 
     def begin(self) -> None:
         """Activate the items whose cost is finite."""
@@ -60,8 +58,9 @@ class Loop:
         it = self.iterate
         it.has_begun.fill_(True)
         self.begin()
-        if self._keeps_limits:
-            self._begin_limits()
+        if self._stages is not None:
+            self._stages.begin(it)
+            it.tolerance.copy_(self._stages.tolerance(it))
         self.stop(it.active & (it.limit < 0), Status.MAX_ITERATIONS)
         assign(it.iterations, it.active, it.limit.clamp_max(1))
         for position in range(self._PROPOSAL, len(self._STEPS)):
@@ -140,7 +139,8 @@ class Loop:
         helped = self.kinks.can_help(it, it.active & it.stuck)
         it.stuck &= ~helped
         self.stop(it.active & it.stuck, Status.STALLED)
-        if found := self.kinks.review(it, helped):
+        tolerance = it.tolerance if self._stages is None else self._stages.last_tolerance
+        if found := self.kinks.review(it, helped, tolerance):
             it.stepper.engine = found.engine
             for name in ("cost", "provisional", "tolerance"):
                 assign(getattr(it, name), it.active, getattr(found, name))
@@ -173,7 +173,8 @@ class Loop:
                 if finds_map and not it.stepper.is_linear:
                     converged &= ~self._slid_off(polished)
             if finds_map and not it.stepper.is_linear:
-                it.at_corner |= it.stepper.has_unmoved_state(converged)
+                last = converged if self._stages is None else converged & self._stages.is_last()
+                it.at_corner |= it.stepper.has_unmoved_state(last)
             self.stop(converged & ~it.at_corner, Status.CONVERGED)
             self._stop_broken()
 
@@ -198,16 +199,21 @@ class Loop:
 
     def _tighten_limits(self) -> None:
         """What has converged on a stage of its limits goes on to the next."""
-        it = self.iterate
-        done = self._stage_is_done()
-        assert self.limits is not None and done is not None
-        found = self.limits.next(it.engine, it.point, done)
-        self._is_last = self._is_last | (done & ~found.goes_on)
-        assign(it.status, found.infeasible, Status.INFEASIBLE)
-        assign(it.status, found.goes_on, Status.RUNNING)
-        it.active |= found.goes_on
-        self._take_stage(found)
-        self._find_step(found.goes_on)
+        it, stages = self.iterate, self._stages
+        if stages is None:
+            return
+        for _ in when(done := (it.status == Status.CONVERGED) & ~stages.is_over):
+            goes_on, infeasible, weight, growth = stages.next(it, done)
+            it.stepper.restage_limits(done, weight, growth)
+            assign(it.status, infeasible, Status.INFEASIBLE)
+            assign(it.status, goes_on, Status.RUNNING)
+            it.active |= goes_on
+            assign(it.cost, goes_on, it.stepper.measure(goes_on).cost)
+            assign(it.tolerance, goes_on, stages.tolerance(it))
+            assign(it.last_tested, goes_on, math.inf)
+            assign(it.seen_rounding, goes_on, 0.0)
+            it.looked_indefinite &= ~goes_on
+            self._find_step(goes_on)
 
     def _record(self) -> None:
         """An item that was not worked on gets the same row again."""
@@ -227,17 +233,12 @@ class Loop:
             assign(self.iterate.damping, mask, damping)
 
     def _advance(self, decision: Decision) -> None:
-        it = self.iterate
-        if self.limits is not None:
-            stepped = (
-                decision.moved if decision.failed is None else decision.moved | decision.failed
-            )
-            it.stepper.engine = self.limits.following(
-                it.engine, it.point.x, it.step.change, stepped
-            )
+        it, failed = self.iterate, decision.failed
+        if self._stages is not None:
+            it.stepper.follow_limits(decision.moved if failed is None else decision.moved | failed)
         it.stepper.advance(decision.moved, decision.step_size, decision.bent)
-        if decision.failed is not None:  # the next sweep is more accurate for it
-            it.stepper.take_costate(decision.failed)
+        if failed is not None:  # the next sweep is more accurate for it
+            it.stepper.take_costate(failed)
         assign(it.cost, decision.moved, decision.cost)
         if decision.seen_rounding is not None:
             it.seen_rounding.copy_(decision.seen_rounding)
@@ -287,21 +288,6 @@ class Loop:
             self.stop(suspect & ~it.step.decrease.isfinite(), Status.NON_FINITE)
             it.step.decrease.copy_(decrease)  # the search must know that the method has no step
 
-    def _begin_limits(self) -> None:
-        it = self.iterate
-        self.limits = Limits(it.engine, it.point, it.tolerance)
-        self._is_last = torch.zeros_like(it.active)
-        self._take_stage(self.limits.first(it.engine, it.point, it.active.clone()))
-
-    def _take_stage(self, found: Tightening) -> None:
-        it, items = self.iterate, found.goes_on
-        it.stepper.engine = found.engine
-        assign(it.cost, items, it.stepper.measure(items).cost)
-        assign(it.tolerance, items, found.tolerance)
-        assign(it.last_tested, items, math.inf)
-        assign(it.seen_rounding, items, 0.0)
-        it.looked_indefinite &= ~items
-
     def _harden(self, engine: Engine, items: Tensor) -> None:
         """Go on with an engine for which some variances of these items are zero."""
         it = self.iterate
@@ -314,11 +300,6 @@ class Loop:
 
     def _kinks_are_due(self) -> Tensor | None:
         return None if self.kinks is None else self.kinks.are_due(self.iterate)
-
-    def _stage_is_done(self) -> Tensor | None:
-        if self.limits is None:
-            return None
-        return (self.iterate.status == Status.CONVERGED) & ~self._is_last
 
     def _rounding_is_audible(self) -> Tensor:
         return negligible.suspects(self.iterate)
@@ -337,7 +318,7 @@ class Loop:
         (_drop_negligible_variances, _rounding_is_audible),
         (_test, None),
         (_leave_saddles_and_corners, _minimum_is_doubtful),
-        (_tighten_limits, _stage_is_done),
+        (_tighten_limits, None),
         (_record, None),
     )
     _PROPOSAL = _STEPS.index((_propose, None))

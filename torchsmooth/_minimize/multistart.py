@@ -11,12 +11,11 @@ from .._engines.known_states import GuardedEvaluator, needs_derivative
 from .._engines.point import Items, Point
 from .._engines.rounded import rounded_engine
 from . import drowning, flat, negligible
-from .barrier import within_bounds
 from .classical import Classical, LinearModel
 from .ending import Ending, Gauge, ending_of, status_of
 from .forecast import add_forecast
 from .history import Log, Progress
-from .limits import numbers_of, with_infeasible
+from .limits import with_first_stage, with_infeasible, within_bounds
 from .methods import Method
 from .runner import Runner
 from .status import Status
@@ -41,7 +40,7 @@ class Minimum(NamedTuple):
     iterations: Tensor
     linear_model: LinearModel | None  # of a method that does not find the MAP
     kink_settings: Tensor | None  # (B, 2) for `rounded_engine`, if any item's kinks were rounded
-    limits: dict[str, Tensor] | None = None  # the problem's arrays that the solve has set
+    limit_numbers: Tensor | None = None  # those of the last stage
 
 
 class MultiStart:
@@ -70,7 +69,7 @@ class MultiStart:
         method = settings.method
         if engine.problem.terms.limits and len(x):
             x = within_bounds(engine.problem, x) * engine.problem.live.unsqueeze(-1)
-            method = method._replace(keeps_limits=True)
+            engine, method = with_first_stage(engine, x), method._replace(keeps_limits=True)
         self._start = x[: len(whole.problem.y)].clone() if whole.problem.flat else None
         self._runner = Runner(engine, x, method, *limits)
         self._number, self._is_plain = 0, False
@@ -109,11 +108,9 @@ class MultiStart:
         if self._settings.starts > 1:
             point, cost, iterations = point.select(best), cost[best], iterations[best]
             ending = Ending(*(part[best] for part in ending))
-        limits = None
-        if self._runner.limits is not None:
-            ending = with_infeasible(ending, iterate, self._runner.limits, best)
-            limits = {name: x[best] for name, x in numbers_of(iterate.engine.problem).items()}
-            engine = engine.on(engine.problem.replace(**limits))
+        if (numbers := iterate.engine.problem.limit_numbers) is not None:
+            ending, numbers = with_infeasible(ending, iterate, best), numbers[best].contiguous()
+            engine = engine.on(engine.problem.replace(limit_numbers=numbers))
         settings = self._runner.kink_settings
         settings = None if settings is None else settings[best]
         if settings is not None:
@@ -124,9 +121,9 @@ class MultiStart:
             own = engine if settings is None else rounded_engine(engine, settings)
             point, cost, restored = negligible.restore(own, point, cost, wanted)
             ending = ending.failing(Status.PRECISION, Gauge.RESTORING, restored)
-        if limits is not None:
-            added = engine.inspect.ask("cost", engine.problem.terms.limits, x=point.x)["loss"]
-            cost, engine = cost - added.sum(1), self._shortened
+        if numbers is not None:
+            added = engine.inspect.ask("cost", engine.problem.terms.limit_terms, x=point.x)
+            cost, engine = cost - added["loss"].sum(1), self._shortened
         if isinstance(engine.evaluate, GuardedEvaluator):
             lacking = needs_derivative(engine, point.x)
             ending = ending.not_finite(lacking, Gauge.DERIVATIVE, cost * math.nan)
@@ -140,7 +137,9 @@ class MultiStart:
         linear_model = None
         if len(cost) and not self._settings.method.direction.finds_map:
             linear_model = cast("Classical", self._runner.loop.direction).linear_model
-        return Minimum(point, cost, ending, iterations.contiguous(), linear_model, settings, limits)
+        return Minimum(
+            point, cost, ending, iterations.contiguous(), linear_model, settings, numbers
+        )
 
     def _with_drowned(self, point: Point, ending: Ending) -> Ending:
         return drowning.with_drowned(self._shortened, point, ending)

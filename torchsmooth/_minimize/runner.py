@@ -17,12 +17,11 @@ from .._runtime.small import is_true
 from .ending import is_plain
 from .history import Log
 from .iterate import Iterate, Registers
-from .limits import Limits
 from .loop import Loop
 from .methods import Method, method_for
 from .status import Status
 
-_BANKS: dict[Kind, int] = {"real": 12, "flag": 13, "count": 8}  # the most registers of each kind
+_BANKS: dict[Kind, int] = {"real": 14, "flag": 14, "count": 10}  # the most registers of each kind
 _TRIED = 2  # moves: Gauss-Newton's and then Newton's, as a rule
 _FIRST_LOG = 2**20  # numbers; it grows when it is full
 
@@ -72,10 +71,6 @@ class Runner:
     def kink_settings(self) -> Tensor | None:
         """(B, 2) for `rounded_engine`, if any item's kinks are rounded."""
         return self._loop.kinks.settings if self._loop and self._loop.kinks else None
-
-    @property
-    def limits(self) -> Limits | None:
-        return self._loop.limits if self._loop else None
 
     def run(self, moves: int | None = None) -> bool:
         """Go on until each item has stopped, or has made so many moves in all.
@@ -138,8 +133,7 @@ class Runner:
 
     def _is_staged(self) -> bool:
         stepper = self.iterate.stepper
-        can_be = self._method.direction.can_be_staged(stepper) and not self._method.keeps_limits
-        return stepper.engine.runs_procedures and can_be
+        return stepper.engine.runs_procedures and self._method.direction.can_be_staged(stepper)
 
 
 @functools.lru_cache(maxsize=256)

@@ -10,13 +10,13 @@ from torch import Tensor
 from .._engines.engine import Engine
 from .._engines.exact import softened
 from .._engines.tiers import Tier, choose_tiers, merge
-from .barrier import within_bounds
 from .classical import ExtendedSmoother
 from .ending import Ending
 from .exact import ExactSolve
 from .flat import narrowed
 from .forecast import without_forecast
 from .history import Failures, History, Progress, Record, present
+from .limits import within_bounds
 from .multistart import Minimum, MultiStart, Settings
 from .start import starting_points
 from .status import Status

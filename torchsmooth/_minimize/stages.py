@@ -1,56 +1,70 @@
-"""What the schedules of bounds and of constraints have in common."""
+"""Tighten the barriers of bounds and constraints by stages, after Fiacco and McCormick.
 
-import abc
-from typing import ClassVar, NamedTuple
+Each stage is an ordinary solve with a loose tolerance. When an item has converged on one it goes on
+to the next, so only a minimum of the last counts as converged. A weight is a cost, so nothing here
+has units. It is written as `staged` describes, and changes no iterate.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._engines.engine import Engine
-from .._engines.exact import spread_of
+from .._compiler.staged import assign
+from .iterate import Iterate, Registers
+
+_LAST_WEIGHT = 1e-10
+_SLOWEST, _FASTEST = 0.1, 0.004  # factors from one weight to the next
+_SOFT_WEIGHT = 0.02  # it falls no further than past this while a constraint is broken
+_STRAINED = 0.6  # a pull above this share of its price means a broken constraint
+_GROWTH, _MOST_GROWTHS = 10.0, 13  # of the prices
+_ROWS_A_WEIGHT = 20  # a stage is solved once a step predicts one weight for so many rows
+_CENTRED, _MOST_CENTRINGS = 1e-3, 8  # the last multipliers' relative error, and steps to get there
 
 
 class Stage(NamedTuple):
-    """What a schedule says of the masked items, (B,); false or 0 for the others."""
+    """What follows for the items that have converged on a stage, (B,)."""
 
     goes_on: Tensor
     infeasible: Tensor
-    tolerance: Tensor  # that is enough for its next stage; 0 if that is the last
+    weight: Tensor  # and
+    growth: Tensor  # for `Limits.restage`
 
 
-class Schedule(abc.ABC):
-    """Sets the numbers (B, T, 3, n) of one term. A `mask` (B,) names the items that may change."""
+class Stages:
+    """Attributes:
+    last_tolerance: (B,), that of the last stage.
+    is_over: (B,), whether an item has passed it, or has been given up.
+    """
 
-    array: ClassVar[str]  # their name in the `Problem`
-    violation: Tensor  # (B,): the most by which the last stage missed a limit
+    def __init__(self, registers: Registers) -> None:
+        self._weight, self.last_tolerance = registers.new("real"), registers.new("real")
+        self._growths, self._centrings = registers.new("count"), registers.new("count")
+        self.is_over = registers.new("flag")
 
-    @abc.abstractmethod
-    def numbers(self) -> Tensor:
-        """A new tensor."""
+    def begin(self, iterate: Iterate) -> None:
+        """Multipliers need more digits than the states do, whatever the answer's dtype."""
+        self._weight.copy_(iterate.stepper.gauge_limits(iterate.active)[2])
+        self.last_tolerance.copy_(iterate.tolerance.clamp_max(_LAST_WEIGHT))
 
-    @abc.abstractmethod
-    def first(self, engine: Engine, x: Tensor, mask: Tensor) -> Stage:
-        """Begin at the states x (B, T, d)."""
+    def is_last(self) -> Tensor:
+        return self._weight <= _LAST_WEIGHT
 
-    @abc.abstractmethod
-    def next(self, engine: Engine, x: Tensor, mask: Tensor) -> Stage:
-        """Go on from the minimum x of a stage, unless that is the answer."""
+    def tolerance(self, iterate: Iterate) -> Tensor:
+        loose = self._weight * (iterate.rows * (1 / _ROWS_A_WEIGHT)).clamp_min(1)
+        return torch.where(self.is_last(), self.last_tolerance, loose)
 
-    def follow(self, engine: Engine, x: Tensor, change: Tensor, mask: Tensor) -> bool:
-        """Take note of a step from x, and say whether the numbers have changed."""
-        return False
-
-    def blocked(self, engine: Engine, x: Tensor) -> Tensor:
-        """See `Limits.blocked`."""
-        return torch.zeros_like(x[:, 0, 0], dtype=torch.bool)
-
-
-def process_spread(engine: Engine, x: Tensor) -> Tensor:
-    """(B, 1, d): about the variance that a few rows of process noise give each component."""
-    spreads = []
-    for items, part in engine.parts():
-        jacobian = part.inspect.ask("gauss_newton", part.problem.terms.links, x=x[items])[
-            "jacobian"
-        ]
-        spreads.append(spread_of(part.problem, jacobian))
-    return torch.cat(spreads).nan_to_num(0.0, 0.0)
+    def next(self, iterate: Iterate, done: Tensor) -> Stage:
+        error, strain, _ = iterate.stepper.gauge_limits(done)
+        is_broken, was_last = done & (strain > _STRAINED), self.is_last()
+        self._growths += is_broken
+        self._centrings += done & was_last & ~is_broken
+        infeasible = is_broken & (self._growths > _MOST_GROWTHS)
+        is_rough = (error > _CENTRED) & (self._centrings < _MOST_CENTRINGS)
+        goes_on = done & ~infeasible & (is_broken | is_rough | ~was_last)
+        self.is_over |= done & ~goes_on
+        factor = self._weight.sqrt().clamp(_FASTEST, _SLOWEST)
+        falls = done & ~(is_broken & (self._weight < _SOFT_WEIGHT))
+        assign(self._weight, falls, (self._weight * factor).clamp_min(_LAST_WEIGHT))
+        growth = torch.where(is_broken & goes_on, _GROWTH, torch.ones_like(factor))
+        return Stage(goes_on, infeasible, self._weight * goes_on, growth)

@@ -21,6 +21,7 @@ from .._engines.stepper import Stepper
 from .._runtime.small import is_true
 from .._solvers.linalg import times
 from .iterate import Iterate
+from .limits import is_blocked
 from .loop import Loop
 from .methods import METHODS
 from .outliers import against_gaussian
@@ -77,6 +78,13 @@ def _first(engine: Engine) -> Tensor:
         return first.point.x
     x, cost, restless = first.point.x, first.cost, first.active
     doubtful = ~is_plausible(engine.problem, cost, unknown=False)
+    if engine.problem.space.bounds:
+        # Only a barrier gets such a path any further, so a race would be lost time. But a filter
+        # that is cut off at the bounds keeps its confidence, and may have run away.
+        blocked = is_blocked(engine.problem, x)
+        for items, part in engine.parts(blocked & doubtful):
+            _keep_best(x, cost, items, [_judged(part, _prior_mean(part))])
+        doubtful, restless = doubtful & ~blocked, restless & ~blocked
     for items, part in engine.parts(doubtful):
         eased = (ease(part, x[items]) for ease in (with_exact_dynamics, with_softer_measurements))
         reserves = [_judged(part, other) for other in eased if other is not None]

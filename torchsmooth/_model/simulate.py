@@ -71,7 +71,7 @@ def _draw_measurements(
 
 
 def _check_constraints(problem: Problem, states: Tensor) -> None:
-    if (term := problem.terms.constraints) is None:
+    if (term := problem.terms.limits) is None or term.function is None:
         return
     if (broken := (problem.ask("predict", (term,), x=states)["prediction"] < 0).any(-1)).any():
         warn(

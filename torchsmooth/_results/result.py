@@ -12,6 +12,7 @@ from .._inputs.checks import check_choice
 from .._inputs.labels import Labels
 from .._minimize.status import Status
 from . import frame, plots, report
+from .limited import for_posterior
 from .posterior import Posterior
 from .prediction.prediction import Prediction
 from .prediction.predictor import Predictor
@@ -63,7 +64,9 @@ class Result:
         """
         check_choice("curvature", curvature, _CURVATURES)
         if curvature not in self._posteriors:
-            self._posteriors[curvature] = Posterior(self._solution, _CURVATURES[curvature])
+            self._posteriors[curvature] = Posterior(
+                for_posterior(self._solution), _CURVATURES[curvature]
+            )
         return self._posteriors[curvature]
 
     @property

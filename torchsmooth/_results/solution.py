@@ -20,7 +20,6 @@ from .._engines.route import Route
 from .._engines.stepper import with_plain_costate
 from .._minimize.classical import LinearModel
 from .._minimize.history import History
-from .._minimize.limits import softened
 from .._minimize.multistart import Minimum
 from .._minimize.solve import Outcome
 from .._minimize.status import Status, has_estimate
@@ -112,8 +111,6 @@ def make_solution(
     tracked = torch.is_grad_enabled() and problem.requires_grad()
     if tracked:
         groups = [group if group.linear_model else _tracked(group) for group in groups]
-    if problem.terms.limits:
-        groups = [part for group in groups for part in _for_posterior(group)]
     x = outcome.x
     if not groups or groups[0].items is not None:
         x = x.to(dtype).nan_to_num(0.0, 0.0, 0.0).to(x.dtype)
@@ -134,8 +131,9 @@ def make_solution(
 
 
 def _split(engine: Engine, minimum: Minimum) -> list[Group]:
-    point, cost, (status, _), _, linear_model, settings, limits = minimum
-    engine = engine if limits is None else engine.on(engine.problem.replace(**limits))
+    point, cost, (status, _), _, linear_model, settings, numbers = minimum
+    if numbers is not None:
+        engine = engine.on(engine.problem.replace(limit_numbers=numbers))
     curvature: Curvature = "gauss_newton" if linear_model else "newton"
     converged = status == Status.CONVERGED
     whole = Group(None, engine, point, cost, converged, curvature, linear_model)
@@ -149,7 +147,7 @@ def _split(engine: Engine, minimum: Minimum) -> list[Group]:
         settings, on_kinks = _definite_rounding(engine, point, settings, on_kinks)
     kinds: dict[Curvature, Tensor] = {"newton": definite, "gauss_newton": ~definite}
     return [
-        _select(whole._replace(point=point, curvature=kind, kink_settings=own), items)
+        select(whole._replace(point=point, curvature=kind, kink_settings=own), items)
         for kind, mask in kinds.items()
         for own, some in ((None, ~on_kinks), (settings, on_kinks))
         if (items := healthy & mask & some).any()
@@ -187,7 +185,8 @@ def _definite_rounding(
     return settings, on_kinks & ~pending
 
 
-def _select(group: Group, mask: Tensor) -> Group:
+def select(group: Group, mask: Tensor) -> Group:
+    """The masked items, with their positions in the group."""
     items, linear_model = mask.nonzero()[:, 0], group.linear_model
     if linear_model is not None:
         quadratic = linear_model.quadratic.map(lambda x: x[items])
@@ -204,22 +203,6 @@ def _tracked(group: Group) -> Group:
         engine, curvature = rounded_engine(engine, group.kink_settings), "newton"
     point, cost = track(engine, group.point, group.cost, group.converged, curvature)
     return group._replace(point=point, cost=cost)
-
-
-def _for_posterior(group: Group) -> list[Group]:
-    """With its limits `softened`. Where only they had made it definite, it gets Gauss-Newton's."""
-    everyone = torch.ones_like(group.converged)
-    with torch.no_grad():
-        x, costate = (group.engine.arranged(part.detach()) for part in group.point.tensors())
-        point = Point(x, costate)
-        engine = group.engine.on(softened(group.engine, point))
-        group = group._replace(engine=engine)
-        lost = engine.propose(point, everyone, group.curvature, Step(point)).decrease.isnan()
-    if not lost.any():
-        return [group]
-    kinds = (group, ~lost), (group._replace(curvature="gauss_newton"), lost)
-    parts = [_select(own, mask) for own, mask in kinds if mask.any()]
-    return [x if group.items is None else x._replace(items=group.items[x.items]) for x in parts]
 
 
 def _anchor(problem: Problem) -> Tensor:
