@@ -14,6 +14,7 @@ from .timing import Bench
 
 SECTIONS = (
     *("neural", "layers", "paper", "small", "plaza2", "linear", "seasonal", "fit"),
+    *("inertial", "constraints"),
     *("gradient", "scaling", "limits", "startup", "routes", "convergence"),
 )
 ON_REQUEST = "kernels", "gpu"  # these need Triton, and a long wait or a GPU

@@ -62,7 +62,10 @@ def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     found = engine.inspect.ask("margins", (term,), x=x)
     margin, squares = found["prediction"], found["jacobian"].square()
     is_bound = torch.arange(margin.shape[2], device=x.device) < term.bounded
-    point, everyone = Point(engine.arranged(x), engine.arranged(torch.zeros_like(x))), problem.live[:, 0]
+    point, everyone = (
+        Point(engine.arranged(x), engine.arranged(torch.zeros_like(x))),
+        problem.live[:, 0],
+    )
     # A barrier that is weak beside the forces lets the first steps run into the bounds, and stick.
     # That of a constraint need not be convex, so a strong one would lead astray.
     decrease = engine.propose(point, everyone, "gauss_newton", Step(point)).decrease.abs()

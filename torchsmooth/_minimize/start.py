@@ -20,6 +20,7 @@ from .._engines.point import Items
 from .._engines.stepper import Stepper
 from .._runtime.small import is_true
 from .._solvers.linalg import times
+from .alignment import aligned
 from .iterate import Iterate
 from .limits import is_blocked
 from .loop import Loop
@@ -195,7 +196,8 @@ def _prior_mean(engine: Engine) -> Tensor:
 
 
 def _filter(engine: Engine, recipe: _Recipe) -> Tensor:
-    problem = engine.problem
+    # A shifted prior is there to try something else than the first recipe has.
+    problem = (engine if recipe.shift else aligned(engine)).problem
     if recipe.filter_noise not in (None, 1):
         problem = problem.with_noise_scaled(recipe.filter_noise)
     if recipe.shift:
