@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._capture.function import CapturedFunction
-from .._solvers.linalg import FLAT, diagonal, semidefinite_root
+from .._solvers.linalg import FLAT, diagonal, is_flat, semidefinite_root
 from .gaussian import CorrelatedGaussian, Gaussian
 from .manifold import Manifold
 from .penalty import Penalty
@@ -53,7 +53,7 @@ class Problem:
     learned_correlation: bool  # whether zeros off a root's diagonal may fill in under training
     # The observations' covariance, if it is singular anywhere. The numbers are then a stand-in.
     singular_noise: Tensor | None = None
-    flat: tuple[int, ...] = ()  # the components whose prior variance is `FLAT`
+    flat: tuple[int, ...] = ()  # the components whose prior variance is `FLAT` in some item
     # For rows that are not observed, where `noise_numbers` and `inputs` may hold placeholders:
     noise_function: CapturedFunction | None = None  # the covariance or scale, of a row of inputs
     input_holes: Tensor | None = None  # (B or 1, T, p): where the inputs were NaN, if any is filled
@@ -125,7 +125,10 @@ class Problem:
     def log_normaliser(self) -> Tensor:
         """(B,): what -log p(y | x) holds beside the cost."""
         total = self.ask("log_normaliser", self.terms)["loss"].sum(1)
-        return total - len(self.flat) * math.log(FLAT) / 2 if self.flat else total
+        if not self.flat:
+            return total
+        count = is_flat(diagonal(self.prior_root)).sum((1, 2), dtype=total.dtype)
+        return total - count * math.log(FLAT) / 2
 
     def observation_cov(self) -> Tensor:
         """Of a Gaussian penalty: variances (B or 1, T or 1, m), or matrices (..., m, m)."""

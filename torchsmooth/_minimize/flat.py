@@ -6,7 +6,7 @@ from torch import Tensor
 from .._engines.engine import Engine
 from .._engines.exact import spread_of
 from .._engines.point import Point
-from .._solvers.linalg import FLAT, diagonal, semidefinite_root
+from .._solvers.linalg import FLAT, diagonal, identity, is_flat, semidefinite_root
 from .certificate import Verdict
 from .drowning import MOST_RATIO, ratio_of
 from .ending import Ending, Gauge
@@ -24,8 +24,9 @@ def narrowed(engine: Engine) -> Engine:
     seen = diagonal(quadratic.curvature).nan_to_num(0.0, 0.0, 0.0).amax(1, keepdim=True)
     scale = torch.where(seen > 0, 1 / seen, 0) + spread_of(problem, quadratic.jacobian)
     scale = torch.where(scale > 0, scale, 1 + problem.prior_mean.square())
-    root, flat = problem.prior_root.expand(len(x), -1, -1, -1).clone(), list(problem.flat)
-    diagonal(root)[..., flat] = (_WIDE * scale[..., flat]).sqrt()
+    root = problem.prior_root.expand(len(x), -1, -1, -1).clone()
+    pivots = diagonal(root)
+    pivots.copy_(torch.where(is_flat(pivots), (_WIDE * scale).sqrt(), pivots))
     return engine.on(problem.replace(prior_root=root, prior_cov=root @ root.mT, flat=()))
 
 
@@ -54,8 +55,10 @@ def _open_component(engine: Engine, point: Point) -> Tensor:
     cov, log_determinant = engine.marginals(point, "gauss_newton")
     # Where a sum has cancelled, rounding error passes for information.
     ratio = ratio_of(engine, point, diagonal(cov), log_determinant.isfinite())
-    cov = cov[:, 0][:, flat][:, :, flat]
+    cov, own = cov[:, 0][:, flat][:, :, flat], is_flat(diagonal(engine.problem.prior_root))
+    own = own[:, 0, flat]  # an item need not have all of the batch's flat components
+    cov = torch.where(own.unsqueeze(1) & own.unsqueeze(2), cov, identity(cov))
     is_open = (diagonal(semidefinite_root(cov, _DEPENDENT)) == 0) | (diagonal(cov) > FLAT**0.75)
     is_lost = ~log_determinant.isfinite() | (ratio.amax(1) > MOST_RATIO)
     first = torch.where(is_open.any(1), is_open.to(torch.uint8).argmax(1), diagonal(cov).argmax(1))
-    return torch.where(is_open.any(1) | is_lost, flat[first], -1)
+    return torch.where(is_open.any(1) | (is_lost & own.any(1)), flat[first], -1)
