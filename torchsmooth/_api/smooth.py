@@ -107,13 +107,14 @@ def find_solution(
         route = choose_route(call.problem, options.solver, options.compile)
         limits = options.starts, options.max_iterations, options.tolerance
         settings = Settings(method_for(options.method, call.problem), *limits, call.dtype)
-        with torch.no_grad(), _observer(options) as callback:
+        with torch.no_grad(), observer(options) as callback:
             outcome = solve(route.engine, call.init, settings, call.batch_shape, callback)
         return make_solution(route, outcome, call.batch_shape, call.dtype, options.method)
 
 
 @contextlib.contextmanager
-def _observer(options: Options) -> Iterator[Callback | None]:
+def observer(options: Options) -> Iterator[Callback | None]:
+    """What to call after each iteration of one solve: the user's callback and any progress bar."""
     if not options.progress:
         yield options.callback
         return

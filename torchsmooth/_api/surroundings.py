@@ -37,6 +37,15 @@ def enter(
     prior: PriorArgument = None,
 ) -> Iterator[Call]:
     """Read a call's arguments, inside the torch modes that the work on them needs."""
+    with own_modes(model, y, inputs, init) as (y, device):
+        yield read_call(parts_of(model), y, inputs, lengths, init, prior, device)
+
+
+@contextlib.contextmanager
+def own_modes(
+    model: StateSpaceModel, y: Data, inputs: Data | None, init: Data | None = None
+) -> Iterator[tuple[Data, torch.device]]:
+    """Those modes alone. Gives y, widened if autocast has narrowed it, and the work's device."""
     check_model(model)
     _check_surroundings(y)
     if isinstance(y, Tensor):
@@ -48,7 +57,7 @@ def enter(
         tensors = itertools.chain(model.parameters(), [model.prior_mean])
         device = next(tensors).device
     with full_precision(device, torch.is_grad_enabled()):
-        yield read_call(parts_of(model), y, inputs, lengths, init, prior, device)
+        yield y, device
 
 
 def _check_surroundings(y: object) -> None:
