@@ -6,6 +6,7 @@ from ._api.fitting.report import FitReport
 from ._api.kalman_filter import Filtered, kalman_filter
 from ._api.smooth import smooth
 from ._api.smoother import Smoother
+from ._api.streams.online_smoother import OnlineSmoother
 from ._api.tensorboard.solves import TensorBoardLogger
 from ._minimize.history import History, Record
 from ._minimize.status import Status
@@ -29,6 +30,7 @@ __all__ = [
     "Huber",
     "LearnableCovariance",
     "Likelihood",
+    "OnlineSmoother",
     "Posterior",
     "Prediction",
     "Record",

@@ -138,6 +138,12 @@ class CapturedFunction:
         weights = sum(x.numel() for x in self.captured if x.ndim > 1)
         return self._recording.multiplies and weights > _MOST_PLAIN_WEIGHTS + linear
 
+    @property
+    def can_be_kept(self) -> bool:
+        """Whether it may serve a later solve too, provided that it has not changed."""
+        is_stateful = self._recording.written or self._recording.rebindings
+        return not (is_stateful or self.custom_backward or self.computation.opaque)
+
     def requires_grad(self) -> bool:
         return self.computation.opaque or any(
             x.requires_grad for x in (*self.captured, *self.fixed)

@@ -37,6 +37,11 @@ def is_finite(tensor: Tensor) -> bool:
     return bool(tensor.isfinite().all())
 
 
+def has_infinity(tensor: Tensor) -> bool:
+    """Whether any of its entries is infinite."""
+    return any(map(math.isinf, numbers(tensor))) if is_small(tensor) else bool(tensor.isinf().any())
+
+
 def is_true(tensor: Tensor) -> bool:
     """Whether all its entries are."""
     return all(numbers(tensor)) if is_small(tensor) else bool(tensor.all())

@@ -142,6 +142,11 @@ def inside_transform() -> bool:
     return bool(active()) or getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
 
 
+def is_leaf_or_its_view(tensor: torch.Tensor) -> bool:
+    """Whether its graph saves no tensor, so that any number of backward passes can run through."""
+    return tensor.is_leaf or (tensor._base is not None and tensor._base.is_leaf)
+
+
 def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
     """`torch.compiler.disable`, without importing the compiler."""
     disabled = getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)

@@ -1,0 +1,48 @@
+"""Where the solve of a window begins."""
+
+import torch
+from torch import Tensor
+
+from ..._engines.engine import Engine
+from ..._minimize.flat import narrowed
+from ..._minimize.start import starting_points
+from ..._runtime.small import is_true
+
+
+def next_states(engine: Engine, last: Tensor, inputs: Tensor) -> Tensor:
+    """(B, d): where the dynamics take the `last` states (B, d), under these inputs (B or 1, p)."""
+    term, space = engine.problem.terms.transition, engine.problem.space
+    given = {"previous": last, "inputs": inputs}
+    rows = [given[name] for name in term.reads("predict")]
+    found = engine.evaluate(term, "predict", rows)["prediction"]
+    # Dynamics that wrap an angle must not make the trajectory jump.
+    return found if space.is_flat else space.plus(last, space.minus(found, last))
+
+
+def start_of(engine: Engine, x: Tensor, is_warm: Tensor, new_rows: int, starts: int) -> Tensor:
+    """The start (B, T, d) for a window, as a tensor of its own.
+
+    Args:
+        x: the last solution, and `next_states` in each of the `new_rows`.
+        is_warm: (B, 1). The other streams start as `smooth` would.
+        starts: that option of `smooth`.
+    """
+    problem, x = engine.problem, x.clone(memory_format=torch.contiguous_format)
+    if new_rows > 1 and len(items := is_warm.nonzero()[:, 0]):
+        # The new rows follow their own data. The window's prior says roughly how far they may.
+        rows = problem.lengths[items] - new_rows + torch.arange(new_rows, device=x.device)
+        tail = problem.window(items, rows).replace(
+            lengths=torch.full_like(rows[:, :1], new_rows),
+            prior_mean=x[items[:, None], rows[:, :1]],
+        )
+        x[items[:, None], rows] = _from_nothing(engine.on(tail), 1)
+    if not is_true(is_warm):
+        items = (~is_warm).nonzero()[:, 0]
+        x[items] = _from_nothing(engine.on(problem.select(items)), starts)
+    return x
+
+
+def _from_nothing(engine: Engine, starts: int) -> Tensor:
+    """The last of so many starts, since the solve adds the others to a given one."""
+    is_flat = engine.problem.flat and not engine.is_linear()
+    return starting_points(narrowed(engine) if is_flat else engine, starts)[-1]
