@@ -13,7 +13,7 @@ from .._cost.problem import Problem
 from .._cost.term import Curvature
 from .._runtime.small import by_value
 from .._solvers.conditions import REACH, Folded
-from .._solvers.linalg import diagonal, is_flat, symmetric, times
+from .._solvers.linalg import FLAT, diagonal, is_flat, symmetric, times
 from .._solvers.quadratic import Conditions, Minimiser, Quadratic
 from . import row_formulas
 from .engine import Adjoint, Engine
@@ -159,6 +159,8 @@ def widest_prior(problem: Problem) -> float:
 
 
 def _largest_finite(cov: Tensor) -> float:
+    if (most := largest(cov)) < FLAT / 4:  # as is usual
+        return most
     return largest(cov.masked_fill(is_flat(cov.abs().sqrt()), 0))
 
 

@@ -184,6 +184,10 @@ class _Form(NamedTuple):
 
 
 def _form(root: Tensor) -> _Form:
+    if root.shape[:2] == (1, 1):  # a stream's prior is new on every call, and lists are quicker
+        rows = root.tolist()[0][0]
+        skews = (abs(x) > _SKEWED * rows[j][j] for row in rows for j, x in enumerate(row))
+        return _Form(tuple(tuple(map(bool, row)) for row in rows), any(skews))
     size = root.abs()
     skewed = (size > _SKEWED * torch.diagonal(root, 0, -2, -1).unsqueeze(-2)).any()
     return _Form(tuple(map(tuple, (size.amax((0, 1)) != 0).tolist())), bool(skewed))
