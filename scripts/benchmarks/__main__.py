@@ -13,7 +13,7 @@ from . import report
 from .timing import Bench
 
 SECTIONS = (
-    *("neural", "layers", "paper", "small", "plaza2", "linear", "seasonal", "fit"),
+    *("neural", "layers", "paper", "small", "plaza2", "stream", "linear", "seasonal", "fit"),
     *("gradient", "scaling", "limits", "startup", "routes", "convergence"),
 )
 ON_REQUEST = "kernels", "gpu"  # these need Triton, and a long wait or a GPU

@@ -14,6 +14,12 @@ def read_arrival(
     y: Data, inputs: Data | None, home: torch.device, streams: Streams | None
 ) -> tuple[Arrival, Streams]:
     """The new rows, and the streams on their device; empty ones if there were none."""
+    if streams is not None and _is_as_before(y, inputs, streams):
+        count, steps = streams.y.shape[0], y.shape[-2]
+        rows = y.reshape(count, steps, y.shape[-1])
+        return Arrival(
+            rows, rows[..., :0] if inputs is None else inputs.reshape(count, steps, -1)
+        ), streams
     batch = read_batch(y, inputs, None, home)
     rows, given = batch.y, batch.given_inputs
     if streams is not None and rows.dtype != streams.y.dtype:
@@ -40,6 +46,25 @@ def read_arrival(
     if streams.y.device != rows.device:
         streams = streams.to(rows.device, rows.dtype)
     return arrival, streams
+
+
+def _is_as_before(y: Data, inputs: Data | None, streams: Streams) -> bool:
+    """The usual case, which needs no conversion: plain tensors like the last, without gradients."""
+
+    def is_like(given: Data, before: Tensor) -> bool:
+        return (
+            type(given) is Tensor
+            and not (given.requires_grad or given.is_nested)
+            and (given.dtype, given.device, given.layout) == kind
+            and given.shape == (*streams.shape, *y.shape[-2:-1], before.shape[2])
+            and given.ndim > len(streams.shape) + 1
+            and given.numel() > 0
+        )
+
+    kind = streams.y.dtype, streams.y.device, torch.strided
+    if streams.y.element_size() < 4 or not is_like(y, streams.y):
+        return False
+    return not streams.inputs.shape[2] if inputs is None else is_like(inputs, streams.inputs)
 
 
 def _check_like_before(arrival: Arrival, shape: tuple[int, ...], streams: Streams) -> None:

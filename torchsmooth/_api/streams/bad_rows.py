@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from ..._runtime.small import has_infinity, is_zero
-from .reading import Reading
 from .state import Arrival, Streams, rows_from
-from .step import Setup, Stepped, step
+from .step import Kept, Setup, Stepped, step
 
 
 def step_past_bad_rows(
-    setup: Setup, streams: Streams, arrival: Arrival, reading: Reading | None
+    setup: Setup, streams: Streams, arrival: Arrival, kept: Kept | None
 ) -> tuple[Stepped, Tensor | None]:
     """`step`, and the new rows (B, n) that were dropped for it; None if there are none.
 
@@ -27,7 +26,7 @@ def step_past_bad_rows(
     if has_infinity(arrival.y):
         dropped = arrival.y.isinf().any(2)
         arrival = _without_measurements(arrival, dropped)
-    stepped = step(setup, streams, arrival, reading)
+    stepped = step(setup, streams, arrival, kept)
     if is_zero(stepped.solution.status) or not (suspects := stepped.is_broken).any():
         return stepped, dropped
 

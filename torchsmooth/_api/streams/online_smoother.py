@@ -18,10 +18,9 @@ from ..surroundings import CANNOT_BE_TRACED, check_model, own_modes
 from . import storage
 from .arguments import read_arrival, read_mask
 from .bad_rows import step_past_bad_rows
-from .reading import Reading
 from .report import report
 from .state import Streams
-from .step import Setup
+from .step import Kept, Setup
 from .trail import Trail
 
 
@@ -30,7 +29,7 @@ class _Memory(NamedTuple):
 
     streams: Streams | None = None
     trail: Trail = Trail()
-    reading: Reading | None = None
+    kept: Kept | None = None
 
 
 class OnlineSmoother(nn.Module):
@@ -74,12 +73,12 @@ class OnlineSmoother(nn.Module):
             rows at the end that are each stream's own, and its `dropped` `(..., n)` marks the new
             rows that were treated as missing, since they made the solve non-finite.
         """
-        streams, trail, reading = self._memory
+        streams, trail, kept = self._memory
         setup = Setup(self.model, self._lag, self._options)
         with own_modes(setup.model, y, inputs) as (y, device):
             arrival, streams = read_arrival(y, inputs, device, streams)
-            stepped, dropped = step_past_bad_rows(setup, trail.tied(streams), arrival, reading)
-            streams, solution, reading = stepped.streams, stepped.solution, stepped.reading
+            stepped, dropped = step_past_bad_rows(setup, trail.tied(streams), arrival, kept)
+            streams, solution = stepped.streams, stepped.solution
             trail = trail.after(y, inputs, arrival, dropped, streams.y.shape[1])
             ends = streams.departed + streams.lengths
             window = Window(
@@ -92,7 +91,7 @@ class OnlineSmoother(nn.Module):
             if not is_zero(solution.status) and stepped.is_broken.any():
                 streams = streams.restarted(stepped.is_broken)
         report(stepped, dropped, setup.options.on_failure)
-        self._memory = _Memory(streams, trail, reading if reading.can_be_kept else None)
+        self._memory = _Memory(streams, trail, stepped.kept)
         return result
 
     def forward(self, y: Data, inputs: Data | None = None) -> Tensor:

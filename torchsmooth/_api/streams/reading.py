@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._capture.closed import fingerprint
 from ..._capture.ready import unless_unchanged
 from ..._engines.fused import FusedEngine
-from ..._engines.route import Route, choose_route
+from ..._engines.route import choose_route
 from ..._inputs.arrays import as_tensor
 from ..._inputs.parts import ModelParts, ObservationNoise
 from ..._inputs.read import read_call
@@ -74,7 +74,7 @@ class Reading:
     def serves(
         self, model: StateSpaceModel, rows: tuple[Tensor, Tensor], needs_prior: bool
     ) -> bool:
-        """Whether `with_rows` gives what a new reading would.
+        """Whether `with_rows` gives what a new reading would, and nothing needs a gradient.
 
         The exception is a NaN in the inputs that a term needs. It gets no error, but makes the
         solve non-finite, after which the caller has to read again.
@@ -84,9 +84,8 @@ class Reading:
             return False
         if (needs_prior and not self._has_prior) or _may_need_filling(y, inputs):
             return False
-        if torch.is_grad_enabled() and (
-            y.requires_grad or inputs.requires_grad or self.route.engine.problem.requires_grad()
-        ):
+        learns = any(function.requires_grad() for function, _ in self._functions)
+        if torch.is_grad_enabled() and (learns or y.requires_grad or inputs.requires_grad):
             return False
         return _are_same(_constants(parts_of(model), copy=False), self._constants) and all(
             not f.has_changed() if before is None else fingerprint(f.function) == before
@@ -101,11 +100,10 @@ class Reading:
 
     def _is_free_of_data(self, y: Tensor, inputs: Tensor) -> bool:
         """Whether the problem holds the rows as they were given, and nothing that follows them."""
-        route: Route = self.route
-        problem = route.engine.problem
-        arrays = problem.tensors()
+        engine = self.route.engine
+        problem, arrays = engine.problem, engine.problem.tensors()
         return (
-            type(route.engine) is FusedEngine
+            type(engine) is FusedEngine
             and problem.y.shape == y.shape
             and inputs.element_size() <= y.element_size()  # or their values decide the precision
             and y.shape[1] > 1
@@ -131,17 +129,19 @@ def _constants(parts: ModelParts, copy: bool = True) -> list[Any] | None:
     """The parts, with the present values of the noises; None if those cannot be listed."""
     found: list[Any] = []
     for name, part in zip(parts._fields, parts, strict=True):
-        if isinstance(part, ObservationNoise):
+        if type(part) is Tensor or name not in _COVARIANCES:
+            found += part if type(part) is tuple else [part]
+        elif isinstance(part, ObservationNoise):
             has_function = any(map(callable, (*vars(part).values(), *part.children())))
             if has_function or type(part) not in (StudentT, Huber):
                 return None
             found += [type(part), *part.parameters(), *part.buffers()]
-        elif name in _COVARIANCES and not isinstance(part, Tensor | str):
+        elif not isinstance(part, Tensor | str):
             if not callable(part) or required_arguments(name, part, 1):
                 return None
             found += [part, as_tensor(name, unless_unchanged(part, part, name))]
         else:
-            found += part if type(part) is tuple else [part]
+            found.append(part)
         found.append(name)
     if torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in found):
         return None

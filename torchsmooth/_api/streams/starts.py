@@ -7,9 +7,28 @@ from ..._engines.engine import Engine
 from ..._minimize.flat import narrowed
 from ..._minimize.start import starting_points
 from ..._runtime.small import is_true
+from .state import appended, rows_from
 
 
-def next_states(engine: Engine, last: Tensor, inputs: Tensor) -> Tensor:
+def extended(engine: Engine, x: Tensor, lengths: Tensor | None, new_rows: int) -> Tensor:
+    """The last solution x (B, T, d), with the prediction of the first new row in all of them.
+
+    `engine` has the old and the new rows. `lengths` (B, 1) are those of x, unless all are T.
+    """
+    problem, steps, inputs = engine.problem, x.shape[1], engine.problem.inputs
+    if not steps:
+        return problem.prior_mean.expand(-1, new_rows, -1)
+    x = x if x.dtype is problem.y.dtype else x.to(problem.y.dtype)
+    if lengths is None:
+        last, row = x.select(1, -1), inputs.select(1, min(steps, inputs.shape[1] - 1))
+    else:
+        last = rows_from(x, lengths - 1, 1)[:, 0].where(lengths > 0, problem.prior_mean[:, 0])
+        row = rows_from(inputs.expand(len(x), -1, -1), lengths, 1)[:, 0]
+    new = _next_states(engine, last, row).unsqueeze(1)
+    return appended(x, new if new_rows == 1 else new.expand(-1, new_rows, -1), lengths, 0)
+
+
+def _next_states(engine: Engine, last: Tensor, inputs: Tensor) -> Tensor:
     """(B, d): where the dynamics take the `last` states (B, d), under these inputs (B or 1, p)."""
     term, space = engine.problem.terms.transition, engine.problem.space
     given = {"previous": last, "inputs": inputs}
@@ -23,7 +42,7 @@ def start_of(engine: Engine, x: Tensor, is_warm: Tensor, new_rows: int, starts: 
     """The start (B, T, d) for a window, as a tensor of its own.
 
     Args:
-        x: the last solution, and `next_states` in each of the `new_rows`.
+        x: the window's part of `extended`, which ends in the `new_rows`.
         is_warm: (B, 1). The other streams start as `smooth` would.
         starts: that option of `smooth`.
     """

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._runtime.small import is_true
 from ..._solvers.widened import has_float64
 
 
 class Arrival(NamedTuple):
-    """The new rows of one update, for all B streams. They may carry a graph."""
+    """The new rows of one update, for all B streams. They may carry a graph, and be views of the
+    caller's tensors.
+    """
 
     y: Tensor  # (B, n, m)
     inputs: Tensor  # (B, n, p) with all the digits that they were given with; p is 0 for none
@@ -50,7 +52,7 @@ class Streams(NamedTuple):
     @property
     def is_even(self) -> bool:
         """Whether no row is padding."""
-        return is_true(self.lengths == self.y.shape[1])
+        return torch.equal(self.lengths, for_all(self.lengths, self.y.shape[1]))
 
     def restarted(self, mask: Tensor) -> Streams:
         """With no rows in the masked (B, 1) streams."""
@@ -75,6 +77,18 @@ class Streams(NamedTuple):
                 values = values.to(dtype)
             moved[name] = values.to(device)
         return Streams(self.shape, **moved)
+
+
+def for_all(like: Tensor, count: int) -> Tensor:
+    """(B, 1), read-only: one count for every stream. A full window has the same on each update."""
+    if not like.is_cpu:  # another CUDA stream might read it too early
+        return torch.full_like(like, count)
+    return _filled(like.shape, count)
+
+
+@functools.lru_cache(maxsize=32)
+def _filled(shape: torch.Size, count: int) -> Tensor:
+    return torch.full(shape, count, device="cpu")
 
 
 def appended(old: Tensor, new: Tensor, lengths: Tensor | None, fill: float) -> Tensor:

@@ -1,0 +1,52 @@
+"""Take each stream's window out of arrays that still hold the rows which leave it."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._cost.problem import Problem
+from ..._cost.rows import live_rows
+from .state import Streams, for_all, rows_from
+
+
+class Cut(NamedTuple):
+    """How the old and new rows of an update divide. Tensors are (B, 1)."""
+
+    leaving: Tensor
+    lengths: Tensor  # of the windows
+    most: int  # no stream has more leaving rows
+    is_even: bool  # whether all have that many, and no row is padding
+
+    @classmethod
+    def of(cls, streams: Streams, lag: int, new_rows: int) -> "Cut":
+        """The one that keeps `lag` of the old rows."""
+        old, steps = streams.lengths, streams.y.shape[1]
+        most = max(steps - lag, 0)
+        if streams.is_even:
+            return cls(for_all(old, most), for_all(old, steps - most + new_rows), most, True)
+        kept = old.clamp_max(lag)
+        return cls(old - kept, kept + new_rows, most, False)
+
+    def holding(self, mask: Tensor) -> "Cut":
+        """With no row leaving the masked streams."""
+        held = self.leaving * mask
+        return Cut(self.leaving - held, self.lengths + held, self.most, False)
+
+    def rows(self, values: Tensor, fill: float) -> Tensor:
+        """Of `values` (B, T, k), with `fill` in the padded rows. It may be a view."""
+        if self.is_even:
+            return values[:, self.most :]
+        live = live_rows(self.lengths[:, 0], int(self.lengths.max()))
+        return torch.where(live.unsqueeze(2), rows_from(values, self.leaving, live.shape[1]), fill)
+
+    def problem(self, whole: Problem, prior: dict[str, Any]) -> Problem:
+        """That of the windows, with these fields for their prior."""
+        if self.is_even:
+            by_row = ((name, x) for name, x in whole.tensors().items() if x.shape[1] > 1)
+            arrays = {name: x[:, self.most :].contiguous() for name, x in by_row}
+            return whole.replace(**arrays, lengths=self.lengths, **prior)
+        y = self.rows(whole.y, torch.nan)
+        items, rows = (torch.arange(size, device=y.device) for size in y.shape[:2])
+        window = whole.window(items, self.leaving + torch.minimum(rows, self.lengths - 1))
+        return window.replace(y=y, lengths=self.lengths, **prior)
