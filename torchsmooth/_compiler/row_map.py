@@ -35,7 +35,7 @@ class RowMap:
         self._shapes = [output.shape[1:] for output in outputs]
 
     def __call__(self, *arguments: Tensor) -> tuple[Tensor, ...]:
-        count, bind = len(arguments[0]), self._backend.bind
+        count, bind = arguments[0].shape[0], self._backend.bind
         make = arguments[0].new_zeros if self._wide else arguments[0].new_empty
         outputs = tuple(make(count, *shape) for shape in self._shapes)
         arrays = {f"in{i}": bind(x.contiguous()) for i, x in enumerate(arguments)}

@@ -26,7 +26,7 @@ class Window(NamedTuple):
     """Where the rows of a result stand in their B streams."""
 
     lengths: Tensor  # (B, 1): the rows that are shown
-    ends: Tensor  # (B, 1): the rows since the stream began
+    counts: tuple[Tensor, Tensor]  # (B, 1) each: the rows before the solve's, and those
     new_rows: int
     dropped: Tensor | None  # (B, new_rows), if any is true
     labels: list[Labels]  # of the latest updates, oldest first
@@ -76,7 +76,9 @@ class WindowResult(Result):
             return None
         window, shape = self._window, tuple(self.status.shape)
         labels = np.empty(len(window.lengths), object)
-        spans = zip(window.lengths[:, 0].tolist(), window.ends[:, 0].tolist(), strict=True)
+        spans = zip(
+            window.lengths[:, 0].tolist(), torch.add(*window.counts)[:, 0].tolist(), strict=True
+        )
         for i, (length, end) in enumerate(spans):
             parts: list[Any] = [x.flat[i] if x.shape == shape else None for x in window.labels]
             if any(part is None for part in parts) or sum(map(len, parts)) < length:

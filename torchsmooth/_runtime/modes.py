@@ -13,6 +13,11 @@ from .switches import exact_products
 @contextlib.contextmanager
 def full_precision(device: torch.device, grad: bool) -> Iterator[None]:
     """Switch off what would round the work, or keep `torch.func` from differentiating it."""
+    is_usual = not (torch.is_inference_mode_enabled() or torch_internals.has_saved_tensor_hooks())
+    if is_usual and grad == torch.is_grad_enabled() and not is_autocast(device):
+        with exact_products(device):  # all the rest would do nothing, at a price
+            yield
+        return
     with contextlib.ExitStack() as stack:
         stack.enter_context(exact_products(device))
         stack.enter_context(torch_internals.without_saved_tensor_hooks())
@@ -25,7 +30,10 @@ def full_precision(device: torch.device, grad: bool) -> Iterator[None]:
 
 
 def is_autocast(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    return (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(
+        kind
+    )
 
 
 def any_backward(

@@ -3,15 +3,18 @@
 Reading such a tensor once is cheaper than a chain of operations, on a CPU and on a device alike.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _Found = TypeVar("_Found")
 _SMALL = 256  # entries
+_SHORT = 4096  # entries, up to which NumPy beats a chain of torch operations
 _MOST_REMEMBERED = 1024
 _remembered: dict[Hashable, Any] = {}
 
@@ -25,8 +28,8 @@ def numbers(tensor: Tensor) -> list[float]:
     entries = tensor.tolist()
     if not (axes := tensor.ndim):
         return [entries]  # type: ignore[list-item]
-    for _ in range(axes - 1):
-        entries = entries[0] if len(entries) == 1 else [x for row in entries for x in row]
+    while axes := axes - 1:
+        entries = entries[0] if len(entries) == 1 else [*itertools.chain(*entries)]
     return entries
 
 
@@ -50,6 +53,25 @@ def is_true(tensor: Tensor) -> bool:
 def is_zero(tensor: Tensor) -> bool:
     """Whether all its entries are."""
     return not (any(numbers(tensor)) if is_small(tensor) else tensor.any())
+
+
+def gram(matrix: Tensor) -> Tensor:
+    """`matrix @ matrix.mT`, for matrices (..., n, k) without a gradient."""
+    if not (matrix.is_cpu and is_small(matrix)):
+        return matrix @ matrix.mT
+    array = matrix.numpy()
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(array @ array.swapaxes(-1, -2))
+
+
+def span(tensor: Tensor) -> float:
+    """At least the largest difference of two entries, NaN aside; inf if that is dear to find."""
+    if not (tensor.is_cpu and 0 < tensor.numel() <= _SHORT):
+        return math.inf
+    array = tensor.numpy(force=True)
+    return float(np.fmax.reduce(array, None, initial=0)) - float(
+        np.fmin.reduce(array, None, initial=0)
+    )
 
 
 def by_value(function: Callable[..., _Found], tensor: Tensor, *options: Hashable) -> _Found:

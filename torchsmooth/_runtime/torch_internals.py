@@ -121,6 +121,11 @@ def inside_custom_function() -> bool:
 _is_forward_mode_enabled = getattr(torch._C, "_is_fwd_grad_enabled", bool)
 
 
+def has_saved_tensor_hooks() -> bool:
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
+    return top(True) is not None
+
+
 @contextlib.contextmanager
 def without_saved_tensor_hooks() -> Iterator[None]:
     """Lift the hooks of `checkpoint` or `save_on_cpu`, under which `torch.func` refuses to run."""

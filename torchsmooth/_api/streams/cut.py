@@ -13,6 +13,7 @@ from .state import Streams, for_all, rows_from
 class Cut(NamedTuple):
     """How the old and new rows of an update divide. Tensors are (B, 1)."""
 
+    joined: Tensor  # all of them
     leaving: Tensor
     lengths: Tensor  # of the windows
     most: int  # no stream has more leaving rows
@@ -24,19 +25,21 @@ class Cut(NamedTuple):
         old, steps = streams.lengths, streams.y.shape[1]
         most = max(steps - lag, 0)
         if streams.is_even:
-            return cls(for_all(old, most), for_all(old, steps - most + new_rows), most, True)
+            counts = steps + new_rows, most, steps + new_rows - most
+            joined, leaving, lengths = (for_all(old, count) for count in counts)
+            return cls(joined, leaving, lengths, most, True)
         kept = old.clamp_max(lag)
-        return cls(old - kept, kept + new_rows, most, False)
+        return cls(old + new_rows, old - kept, kept + new_rows, most, False)
 
     def holding(self, mask: Tensor) -> "Cut":
         """With no row leaving the masked streams."""
         held = self.leaving * mask
-        return Cut(self.leaving - held, self.lengths + held, self.most, False)
+        return Cut(self.joined, self.leaving - held, self.lengths + held, self.most, False)
 
     def rows(self, values: Tensor, fill: float) -> Tensor:
         """Of `values` (B, T, k), with `fill` in the padded rows. It may be a view."""
         if self.is_even:
-            return values[:, self.most :]
+            return values.narrow(1, self.most, values.shape[1] - self.most)
         live = live_rows(self.lengths[:, 0], int(self.lengths.max()))
         return torch.where(live.unsqueeze(2), rows_from(values, self.leaving, live.shape[1]), fill)
 
@@ -44,7 +47,7 @@ class Cut(NamedTuple):
         """That of the windows, with these fields for their prior."""
         if self.is_even:
             by_row = ((name, x) for name, x in whole.tensors().items() if x.shape[1] > 1)
-            arrays = {name: x[:, self.most :].contiguous() for name, x in by_row}
+            arrays = {name: self.rows(x, 0).contiguous() for name, x in by_row}
             return whole.replace(**arrays, lengths=self.lengths, **prior)
         y = self.rows(whole.y, torch.nan)
         items, rows = (torch.arange(size, device=y.device) for size in y.shape[:2])

@@ -80,9 +80,9 @@ class OnlineSmoother(nn.Module):
             stepped, dropped = step_past_bad_rows(setup, trail.tied(streams), arrival, kept)
             streams, solution = stepped.streams, stepped.solution
             trail = trail.after(y, inputs, arrival, dropped, streams.y.shape[1])
-            ends = streams.departed + streams.lengths
+            counts = streams.departed, streams.lengths
             window = Window(
-                stepped.lengths, ends, arrival.y.shape[1], dropped, trail.newest_labels()
+                stepped.lengths, counts, arrival.y.shape[1], dropped, trail.newest_labels()
             )
             if stepped.shift is None:
                 result = WindowResult(solution, window)
@@ -91,7 +91,7 @@ class OnlineSmoother(nn.Module):
             if not is_zero(solution.status) and stepped.is_broken.any():
                 streams = streams.restarted(stepped.is_broken)
         report(stepped, dropped, setup.options.on_failure)
-        self._memory = _Memory(streams, trail, stepped.kept)
+        vars(self)["_memory"] = _Memory(streams, trail, stepped.kept)  # a module's way is slow
         return result
 
     def forward(self, y: Data, inputs: Data | None = None) -> Tensor:

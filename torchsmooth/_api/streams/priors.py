@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._cost.problem import Problem
-from ..._runtime.small import is_small, is_true, is_zero, numbers
+from ..._runtime.small import gram, is_small, is_true, is_zero
 from ..._solvers.linalg import FLAT, diagonal, is_flat
 
 
@@ -25,15 +25,16 @@ def prior_fields(model: Problem, mean: Tensor, root: Tensor, departed: Tensor) -
     else:
         if root.dtype is not dtype or mean.dtype is not dtype:
             mean, root = mean.to(dtype), root.to(dtype)
-        cov = root @ root.mT
+        cov = gram(root)
         if not is_true(departed):
             is_own = (departed > 0).unsqueeze(2)
             mean = torch.where(is_own, mean, model.prior_mean)
             root = torch.where(is_own.unsqueeze(3), root, model.prior_root)
             cov = torch.where(is_own.unsqueeze(3), cov, model.prior_cov)
-    pivots = diagonal(root)
-    least, most = _extremes(pivots)
-    flat = is_flat(pivots).any(0)[0].nonzero()[:, 0].tolist() if most > FLAT**0.5 / 2 else ()
+    least, most = _extreme_pivots(root)
+    flat = []
+    if most > FLAT**0.5 / 2:
+        flat = is_flat(diagonal(root)).any(0)[0].nonzero()[:, 0].tolist()
     return {
         "prior_mean": mean,
         "prior_root": root,
@@ -44,6 +45,9 @@ def prior_fields(model: Problem, mean: Tensor, root: Tensor, departed: Tensor) -
     }
 
 
-def _extremes(values: Tensor) -> tuple[float, float]:
-    entries = numbers(values) if is_small(values) else [x.item() for x in values.aminmax()]
-    return min(entries, default=1.0), max(entries, default=1.0)
+def _extreme_pivots(root: Tensor) -> tuple[float, float]:
+    if is_small(root):
+        pivots = [row[i] for (matrix,) in root.tolist() for i, row in enumerate(matrix)]
+    else:
+        pivots = [x.item() for x in diagonal(root).aminmax()]
+    return min(pivots, default=1.0), max(pivots, default=1.0)

@@ -3,6 +3,7 @@
 It makes new streams and changes none, so whoever calls it may try again or give up.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..._engines.engine import Engine
 from ..._engines.fold import FoldedPrior, fold
+from ..._engines.route import Route
 from ..._minimize.methods import method_for
 from ..._minimize.multistart import Settings
 from ..._minimize.solve import Outcome, solve
@@ -68,22 +70,25 @@ def step(setup: Setup, streams: Streams, arrival: Arrival, kept: Kept | None) ->
     ends = None if cut.is_even else streams.lengths
     y = appended(streams.y, arrival.y, ends, torch.nan)
     inputs = appended(streams.inputs, arrival.inputs, ends, 0)
-    reading, engine, prior = _read(setup, streams, (y, inputs), cut.leaving + cut.lengths, kept)
+    reading, engine, prior = _read(setup, streams, (y, inputs), cut.joined, kept)
+    is_tracked = torch.is_grad_enabled() and (kept is None or reading is not kept.reading)
 
     with torch.no_grad():
         x = extended(engine, streams.x, ends, count)
         cut, folded = _folded(engine, x, cut)
-    departed = streams.departed + cut.leaving
-    if cut.most:
-        prior = prior_fields(reading.route.engine.problem, folded.mean, folded.root, departed)
-        engine = engine.on(cut.problem(engine.problem, prior))
-    shift = None if cut.is_even else RowShift.to_the_end(cut.lengths, wanted.lengths, streams.shape)
-
-    with torch.no_grad():
+        departed, model = streams.departed + cut.leaving, reading.route.engine.problem
+        if cut.most:
+            with _tracking(is_tracked):
+                prior = prior_fields(model, folded.mean, folded.root, departed)
+                engine = engine.on(cut.problem(engine.problem, prior))
+        shift = None
+        if not cut.is_even:
+            shift = RowShift.to_the_end(cut.lengths, wanted.lengths, streams.shape)
         start = start_of(engine, cut.rows(x, 0), streams.is_warm, count, options.starts)
         outcome, x = _solved(engine, start, options, dtype, streams.shape, shift)
-    route = reading.route._replace(engine=engine)
-    solution = make_solution(route, outcome, streams.shape, dtype, options.method)
+        with _tracking(is_tracked):
+            route = Route(engine, reading.route.plan)
+            solution = make_solution(route, outcome, streams.shape, dtype, options.method)
 
     status, is_warm = outcome.ending.status, streams.is_warm
     if not (is_zero(status) and is_true(is_warm)):
@@ -93,6 +98,10 @@ def step(setup: Setup, streams: Streams, arrival: Arrival, kept: Kept | None) ->
     after = Streams(streams.shape, *rows, cut.lengths, departed, is_warm, folded.mean, folded.root)
     kept = Kept(reading, prior, departed) if reading.can_be_kept else None
     return Stepped(after, solution, wanted.lengths, shift, folded.is_widened, kept)
+
+
+def _tracking(is_tracked: bool) -> contextlib.AbstractContextManager[object]:
+    return torch.enable_grad() if is_tracked else contextlib.nullcontext()
 
 
 def _read(
@@ -123,7 +132,7 @@ def _folded(engine: Engine, x: Tensor, cut: Cut) -> tuple[Cut, FoldedPrior]:
     """The cut that can be made, and the prior of each window after it."""
     problem = engine.problem
     if not (cut.most and x.shape[0]):
-        return cut, FoldedPrior(problem.prior_mean.detach(), problem.prior_root, None)
+        return cut, FoldedPrior(problem.prior_mean.detach(), problem.prior_root.detach(), None)
     mean, root, is_widened = fold(engine, x, cut.leaving, cut.most)
     if is_widened is not None:  # a few more rows usually settle it, with no loss of digits
         waits = is_widened & (cut.leaving <= MOST_HELD)

@@ -17,6 +17,7 @@ from .kernel import LlvmKernel
 from .scheduler import Scheduler
 
 _HUGE = 2**19  # doubles
+_FIRST = np.zeros(1, dtype=np.int64)  # kernels only read a selection
 
 
 class LlvmBackend:
@@ -44,7 +45,7 @@ class LlvmBackend:
 
     def select(self, items: Tensor | int) -> Sized:
         if isinstance(items, int):
-            return np.arange(items, dtype=np.int64)
+            return _FIRST if items == 1 else np.arange(items, dtype=np.int64)
         return items.numpy().nonzero()[0]
 
     def empty(self, *shape: int) -> Tensor:
