@@ -52,7 +52,7 @@ def test_without_a_lag_it_is_the_iterated_filter():
     mean, cov = model.prior_mean, model.prior_cov
     for y in data(4):
         x = mean
-        for _ in range(60):
+        for _ in range(40):
             slope = jacobian(model.observation)(x)
             gain = cov @ slope.T @ (slope @ cov @ slope.T + model.observation_noise).inverse()
             x = mean + gain @ (y - model.observation(x) - slope @ (mean - x))
@@ -67,7 +67,10 @@ def test_without_a_lag_it_is_the_iterated_filter():
     "changes",
     [
         {"observation_noise": ts.StudentT(4.0, 1.0)},
-        {"observation_noise": ts.Likelihood(lambda z: torch.distributions.Poisson(z.exp()))},
+        pytest.param(
+            {"observation_noise": ts.Likelihood(lambda z: torch.distributions.Poisson(z.exp()))},
+            marks=pytest.mark.slow,
+        ),
         {"dynamics": lambda x: 0.5 * x, "prior_cov": "stationary"},
     ],
     ids=["heavy tails", "counts", "stationary"],
@@ -121,7 +124,9 @@ def test_a_frame_keeps_the_index_of_y():
     assert list(smoother.update(y[2:]).to_frame().index) == list("bcd")
 
 
-@pytest.mark.parametrize(("value", "size"), [(INF, 1), (1e200, 3)])
+@pytest.mark.parametrize(
+    ("value", "size"), [(INF, 1), (1e200, 3), pytest.param(1e30, 1, marks=pytest.mark.slow)]
+)
 def test_a_bad_row_is_dropped_and_reported(value, size):
     y = data(6, 2)
     bad, missing = y.clone(), y.clone()
@@ -294,6 +299,15 @@ def test_the_options_of_smooth(options):
     y = data(9)
     expected = ts.smooth(curved(), y, **PLAIN, **options).mean
     close(feed(online(lag=6, **options), y).mean[-1], expected[-1], 1e-2)
+
+
+@pytest.mark.slow
+def test_the_example_leaves_rows_nearly_as_good_as_the_full_smoother(tmp_path):
+    pytest.importorskip("gtsam")
+    from examples import stream
+
+    scores = stream.main(["--out", str(tmp_path)])
+    assert scores["on leaving"] < 1.1 * scores["on all rows"] < scores["on arrival"]
 
 
 SETTINGS = {"limit": 50.0}

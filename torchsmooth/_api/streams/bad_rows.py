@@ -1,4 +1,4 @@
-"""Go on without the rows that make a stream's solve non-finite.
+"""Go on without the rows that break a stream's solve: see `Stepped.is_broken`.
 
 A dropped row keeps its place in time, with its measurements missing. If its inputs are at fault,
 those of the row before stand in for them.

@@ -71,7 +71,7 @@ class OnlineSmoother(nn.Module):
         Returns:
             A `Result` whose last row is the newest of every stream. Its `lengths` `(...)` count the
             rows at the end that are each stream's own, and its `dropped` `(..., n)` marks the new
-            rows that were treated as missing, since they made the solve non-finite.
+            rows that were treated as missing, since they broke the solve.
         """
         streams, trail, kept = self._memory
         setup = Setup(self.model, self._lag, self._options)

@@ -24,7 +24,7 @@ def report(stepped: Stepped, dropped: Tensor | None, on_failure: str) -> None:
         rows = dropped.any(0).nonzero()[:_LISTED, 0].tolist()
         complain(
             f"NON_FINITE for {_name(dropped, shape)}: some new rows ({', '.join(map(str, rows))}) "
-            "hold inf or make the cost non-finite, and are treated as missing. Look for inf and "
+            "hold inf or make the cost overflow, and are treated as missing. Look for inf and "
             "huge numbers in y and inputs; mark a missing y with NaN.",
             on_failure,
         )

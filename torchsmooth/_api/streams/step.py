@@ -29,6 +29,7 @@ from .starts import extended, start_of
 from .state import Arrival, Streams, appended
 
 MOST_HELD = 100  # rows that wait beyond the lag for their data to settle a flat prior
+_ABSURD = 2.0**53  # a cost in whose rounding error any ordinary row is lost
 
 
 class Setup(NamedTuple):
@@ -59,8 +60,15 @@ class Stepped(NamedTuple):
 
     @property
     def is_broken(self) -> Tensor:
-        """(B, 1): the streams whose solve was not finite."""
-        return (self.solution.status == Status.NON_FINITE).reshape(-1, 1)
+        """(B, 1): the streams whose solve was not finite, or was stuck at an absurd cost.
+
+        The second follows a number such as 1e30, and no later row would bring the stream back.
+        """
+        solution, status = self.solution, self.solution.status.flatten()
+        costs = [group.cost.detach() for group in solution.groups]
+        is_absurd = solution.join(costs, lambda: solution.x.new_zeros(len(status))) > _ABSURD
+        is_stuck = (status == Status.STALLED) | (status == Status.PRECISION)
+        return ((status == Status.NON_FINITE) | (is_stuck & is_absurd.to(status.device)))[:, None]
 
 
 def step(setup: Setup, streams: Streams, arrival: Arrival, kept: Kept | None) -> Stepped:
