@@ -30,6 +30,7 @@ from .state import Arrival, Streams, appended
 
 MOST_HELD = 100  # rows that wait beyond the lag for their data to settle a flat prior
 _ABSURD = 2.0**53  # a cost in whose rounding error any ordinary row is lost
+_FAIR_TRY = 20  # iterations
 
 
 class Setup(NamedTuple):
@@ -68,6 +69,7 @@ class Stepped(NamedTuple):
         costs = [group.cost.detach() for group in solution.groups]
         is_absurd = solution.join(costs, lambda: solution.x.new_zeros(len(status))) > _ABSURD
         is_stuck = (status == Status.STALLED) | (status == Status.PRECISION)
+        is_stuck |= (status == Status.MAX_ITERATIONS) & (solution.iterations.flatten() >= _FAIR_TRY)
         return ((status == Status.NON_FINITE) | (is_stuck & is_absurd.to(status.device)))[:, None]
 
 
