@@ -5,7 +5,16 @@ import torch
 from matplotlib.image import imread
 
 import torchsmooth as ts
-from examples import bearings, four_d_var, outliers, paper, plaza2, plaza2_calibration
+from examples import (
+    bearings,
+    constraints,
+    four_d_var,
+    inertial,
+    outliers,
+    paper,
+    plaza2,
+    plaza2_calibration,
+)
 
 
 @pytest.fixture
@@ -72,3 +81,14 @@ def test_paper_times_the_full_count_even_if_a_run_converges(method):
     paper.time_iterations(model, y, init, 30, method=method, callback=records.append)
     assert len(records) == 30
     assert any(record.status == ts.Status.CONVERGED for record in records[:-1])
+
+
+def test_constraints(run):
+    rmse = run(constraints, "--count 8", "constraints.png")
+    assert all(rmse[case, "with limits"] < rmse[case, "free"] for case in ("reactor", "track"))
+
+
+@pytest.mark.slow
+def test_inertial(run):
+    figures = run(inertial, "", "inertial.png")
+    assert figures["metres"] < 1 and figures["degrees"] < 3 and figures["mounting"] < 0.2

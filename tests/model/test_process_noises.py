@@ -100,6 +100,19 @@ def test_heavy_tailed_process_noise_agrees_with_a_dense_hessian(law, compile):
     check_against_dense(result, cost, constant, 1e-6)
 
 
+@pytest.mark.parametrize(("scale", "dof"), [(0.1, 4.0), (1.0, 2.0), (10.0, 1.0), (10.0, 4.0)])
+def test_the_nile_breaks_once_in_1899(scale, dof):
+    from statsmodels.datasets import nile
+
+    rows = nile.load().data
+    model = walk(
+        process_noise=ts.StudentT(scale, dof), observation_noise=15099.0, prior_cov=math.inf
+    )
+    jumps = ts.smooth(model, rows["volume"], compile=True).mean[:, 0].diff()
+    assert rows["year"][1:][(jumps.abs() > 30).numpy()].tolist() == [1899]
+    assert jumps.min() < -200
+
+
 def everything(result):
     return result.mean, result.cost, result.log_likelihood, result.cov, result.cross_cov
 
@@ -140,7 +153,7 @@ def test_noises_take_the_inputs_and_items_keep_to_themselves():
     inputs = tensor([[NAN, 1.0], [0.5, 2.0], [0.1, NAN], [1.0, 0.5]])
     batch = ts.smooth(
         model,
-        y[:, [0, 1, 2, 3]].index_fill(1, torch.tensor(2), NAN),
+        y.index_fill(1, torch.tensor(2), NAN),
         inputs,
         lengths=[4, 4, 2],
         on_failure="ignore",

@@ -171,6 +171,82 @@ def test_means_and_samples_are_unit_and_never_flip():
     assert again.iterations.max() == 1
 
 
+def test_the_filter_agrees_with_a_textbook_one():
+    y = torch.stack([turn(v) for v in 0.3 * randn(4, 3)])
+    filtered = ts.kalman_filter(constant(process_noise=0.02, prior_cov=0.1), y)
+    mean, cov, eye = tensor(IDENTITY), 0.1 * torch.eye(3).double(), torch.eye(3)
+    for k, row in enumerate(y):
+        close(filtered.innovation[k], error := angle_from(mean, row), 1e-6)
+        slope = -torch.func.jacrev(lambda v, q=mean, r=row: angle_from(product(q, turn(v)), r))(
+            0 * error
+        )
+        cov = (cov.inverse() + slope.T @ slope / 0.01).inverse()
+        mean = product(mean, turn(cov @ slope.T @ error / 0.01))
+        close(filtered.mean[k], mean, 1e-6)
+        close(filtered.cov[k], cov, 1e-6)
+        cov = cov + 0.02 * eye
+    close(ts.kalman_filter(constant(), y).mean[0], y[0])  # with a flat prior
+
+
+def test_predictions_frames_and_plots():
+    model, y = tumbler(), tumbler_data()
+    result = ts.smooth(model, y, compile=False)
+    x, predicted = result.mean[1], result.predict()
+
+    def change(step):
+        z = watch(moved(x, step))
+        return torch.cat([quaternion.log(product(quaternion.inverse(watch(x)[:4]), z[:4])), z[4:]])
+
+    slope = torch.func.jacrev(change)(torch.zeros(5).double())
+    close(predicted.cov[1], slope @ result.cov[1] @ slope.T + model.observation_noise)
+    close(predicted.mean[1].abs(), watch(x).abs())
+    close(predicted.interval()[1][:, :3], 1.959964 * predicted.std[:, :3], 1e-6)
+    frame = result.to_frame(names=list("swxyza"))
+    assert list(frame)[5:] == ["mean_a", "std_s", "std_x", "std_y", "std_z", "std_a"]
+    from matplotlib.figure import Figure
+
+    axes = result.plot(result.mean, ax=Figure().subplots(5))
+    for line in axes[2].lines:
+        close(torch.tensor(line.get_ydata()), quaternion.log(result.mean[:, 1:5])[:, 1])
+    assert len(result.plot(outputs=True, ax=Figure().subplots(4))) == 4
+
+
+def attitude(dt):
+    """The model of BROAD's notes: an orientation and a gyroscope's bias."""
+
+    def turned(x, u):
+        return torch.cat([quaternion.multiply(x[:4], quaternion.exp((u - x[4:]) * dt)), x[4:]])
+
+    def fields(x):
+        to_body = quaternion.inverse(x[:4])
+        return torch.cat(
+            [quaternion.rotate(to_body, v) for v in ([0, 0, 9.81], [0, 15.568, -41.018])]
+        )
+
+    noises = [(0.01 * dt) ** 2] * 3 + [1e-11] * 3, [1.0] * 3 + [25.0] * 3
+    prior = [*IDENTITY, 0.0, 0.0, 0.0], [10.0] * 3 + [1e-4] * 3
+    return ts.StateSpaceModel(turned, fields, *noises, *prior, state_quaternions=[0])
+
+
+@pytest.mark.slow
+def test_a_real_imu_beats_the_best_filter(data):
+    import pandas
+
+    rows = torch.tensor(pandas.read_csv(data / "broad" / "slow_rotation.csv").to_numpy())
+    mean = ts.smooth(attitude(0.014), rows[:, 3:9], rows[:, :3]).mean[:, :4]
+    errors = quaternion.log(quaternion.multiply(quaternion.inverse(rows[:, 9:13]), mean))
+    assert errors[rows[:, 13] > 0].square().sum(1).nanmean().sqrt().rad2deg() < 0.9
+
+
+def test_the_start_copes_with_half_a_turn_and_fast_turning():
+    model, known = attitude(0.05), attitude(0.05)
+    known.prior_mean = torch.cat([torch.eye(4).double(), torch.zeros(4, 3)], 1)
+    known.prior_cov, rates = 1e-6, 30 * randn(4, 1, 3) + randn(4, 30, 3)
+    truth, y = known.simulate(30, inputs=rates, generator=seeded())
+    found, best = (ts.smooth(model, y, rates, init=x, compile=False) for x in ("auto", truth))
+    close(found.cost, best.cost)
+
+
 def test_a_bad_quaternion_fails_alone():
     y = tensor([[IDENTITY] * 2, [IDENTITY, [0.0] * 4], [IDENTITY, [NAN, 1.0, 0.0, 0.0]]])
     result = ts.smooth(constant(process_noise=1.0), y, on_failure="ignore")

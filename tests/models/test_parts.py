@@ -48,3 +48,26 @@ def test_sensors():
     close(ts.models.Ranges(sensors)(x), [5, 0, 1])
     close(jacrev(ts.models.Ranges(sensors))(x), [[0.6, 0.8, 0], [0, 0, 0], [-1, 0, 0]])
     close(ts.models.Bearings(sensors[::2])(x), [tensor(4 / 3).atan(), torch.pi])
+
+
+def test_inertial_navigation_agrees_with_gtsams_integration():
+    import gtsam
+
+    readings, biases = torch.randn(2, 6, dtype=torch.float64)
+    orientation = ts.quaternion.exp([0.3, -1.0, 2.0])
+    x = torch.cat([torch.arange(6.0), orientation, biases / 10])
+    bias = gtsam.imuBias.ConstantBias(x[13:].numpy(), x[10:13].numpy())
+    step = gtsam.PreintegratedImuMeasurements(gtsam.PreintegrationParams.MakeSharedU(9.81), bias)
+    step.integrateMeasurement(readings[3:].numpy(), readings[:3].numpy(), 0.1)
+    start = gtsam.NavState(gtsam.Rot3.Quaternion(*orientation), x[:3].numpy(), x[3:6].numpy())
+    wanted, imu = (
+        step.predict(start, bias),
+        ts.models.InertialNavigation(lambda u: u[6], biases=True),
+    )
+    found = imu(x, row := torch.cat([readings, x.new_tensor([0.1])]))
+    close(found[:6], [*wanted.position(), *wanted.velocity()])
+    close(ts.quaternion.rotate(found[6:10], torch.eye(3)).T, wanted.attitude().matrix())
+    variances = imu.process_noise(1.0, 2.0, 3.0, 0.0)(row).diagonal()
+    close(variances[::3], [2e-3 / 3, 0.2, 0.1, 0.3, 0.0])
+    with pytest.raises(ValueError, match="gyroscope_bias: expected a number"):
+        imu.process_noise(1.0, 2.0)

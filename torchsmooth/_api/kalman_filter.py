@@ -144,6 +144,8 @@ def kalman_filter(
         status = _status(run, kept).to(problem.y.device).view(call.batch_shape)
         _report(status)
         extras = _Extras(innovations, status, call.dtype, tracked)
+        if problem.space.rotations:
+            mean = problem.space.unpack_series(mean) * kept.unsqueeze(-1)
         filtered = Filtered(extras.present(mean), extras.present(cov))
     vars(filtered).update(_extras=extras)
     return filtered

@@ -66,17 +66,15 @@ class CurvedTransition(Transition):
         self, x: Tensor, previous: Tensor, inputs: Tensor, process_numbers: Tensor
     ) -> Share:
         """As for a plain transition, expanded at the prediction, with the noise's `frame`."""
-        space, dynamics, zero = self.space, self._of_state(inputs), torch.zeros_like(x)
-        before = space.unpack(previous)
-        value = dynamics(before)
-        jacobian = derivatives.jacobian(
-            lambda change: space.between(dynamics(space.near(previous, change)), value), zero
-        )[1]
-        residual = space.between(space.unpack(x), value)
-        share = {"prediction": space.pack(value), "residual": residual, "jacobian": jacobian}
+        space = self.space
+        value, jacobian = derivatives.jacobian_between(
+            self._of_state(inputs), previous, space, space
+        )
+        share = {"prediction": value, "residual": space.minus(x, value), "jacobian": jacobian}
         if self.noise is None:
             return share
-        return share | {"frame": self.noise.frame(Jump(zero, before, inputs, process_numbers))}
+        still = Jump(torch.zeros_like(x), space.unpack(previous), inputs, process_numbers)
+        return share | {"frame": self.noise.frame(still)}
 
     def gauss_newton(  # type: ignore[override]
         self, x: Tensor, previous: Tensor, inputs: Tensor, process_numbers: Tensor
@@ -91,6 +89,22 @@ class CurvedTransition(Transition):
         if self.noise is None or (stiffening := self.noise.stiffening(jump)) is None:
             return share
         return share | self._blocks(slope.mT @ (stiffening.unsqueeze(-1) * slope))
+
+    def reweighted(
+        self, x: Tensor, previous: Tensor, inputs: Tensor, process_numbers: Tensor
+    ) -> Share:
+        """The model of `gauss_newton` without a `cross`, as a filter needs. Its costate differs."""
+        share = self.gauss_newton(x, previous, inputs, process_numbers)
+        if "cross" not in share or self.noise is None:
+            return share
+        stiffening = self.noise.stiffening(self._jump(x, previous, inputs, process_numbers))
+        assert stiffening is not None
+        factor = (1 + stiffening / process_numbers[:, 0].square()).sqrt()
+        return {
+            "residual": share["residual"] / factor,
+            "jacobian": share["jacobian"] * factor.unsqueeze(-1),
+            "frame": share["frame"] / factor.unsqueeze(-2),
+        }
 
     def newton(  # type: ignore[override]
         self, x: Tensor, previous: Tensor, inputs: Tensor, process_numbers: Tensor, costate: Tensor

@@ -12,6 +12,7 @@ from torch.func import vmap
 
 from .._runtime.pull_backs import vjp
 from .._solvers.linalg import identity
+from .manifold import Manifold
 
 Rowwise = Callable[[Tensor], Tensor]  # (N, d) to (N, n)
 
@@ -35,6 +36,17 @@ def jacobian(function: Rowwise, x: Tensor) -> tuple[Tensor, Tensor]:
     # With many outputs d passes are cheaper: pulling back the pull-back gives the columns.
     push = vjp(lambda weights: pull(weights)[0], torch.zeros_like(value))[1]
     return value, pull_basis(push, x)[0].mT
+
+
+def jacobian_between(
+    function: Rowwise, x: Tensor, source: Manifold, target: Manifold
+) -> tuple[Tensor, Tensor]:
+    """`jacobian` for a function of unpacked points: its packed value, and that between changes."""
+    if not target.rotations:
+        return jacobian(*source.around(function, x))
+    value = function(source.unpack(x))
+    change, at = source.around(lambda x: target.between(function(x), value), x)
+    return target.pack(value), jacobian(change, at)[1]
 
 
 def weighted_hessian(function: Rowwise, x: Tensor, weights: Tensor) -> tuple[Tensor, ...]:

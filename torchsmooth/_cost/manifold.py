@@ -47,8 +47,28 @@ class Manifold:
         """Whether `plus` and `minus` are linear."""
         return not (self.angles or self.rotations or self.bounds)
 
+    @property
+    def is_turning(self) -> list[bool]:
+        """For each component, whether it is part of a rotation."""
+        return [any(0 <= i - first < 3 for first in self.rotations) for i in range(self.size)]
+
     def without_bounds(self) -> "Manifold":
         return dataclasses.replace(self, bounds=())
+
+    def as_vectors(self, point: Tensor) -> Tensor:
+        """With a rotation vector for each rotation, for people to read."""
+        turning = Manifold(self.size, (), self.rotations)
+        return turning.minus(point, torch.zeros_like(point)) if self.rotations else point
+
+    def from_vectors(self, vectors: Tensor) -> Tensor:
+        turning = Manifold(self.size, (), self.rotations)
+        return turning.plus(torch.zeros_like(vectors), vectors) if self.rotations else vectors
+
+    def on_the_turn_of(self, point: Tensor, other: Tensor) -> Tensor:
+        """The point with its angles within half a turn of the other's."""
+        return (
+            other + Manifold(self.size, self.angles).minus(point, other) if self.angles else point
+        )
 
     def plus(self, point: Tensor, change: Tensor) -> Tensor:
         """The point that `change` leads to from `point`. A component stops short of its bound."""
@@ -150,7 +170,7 @@ class Manifold:
         return torch.cat(parts, -1)
 
     def _block_diagonal(self, block: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-        plain = [all(not 0 <= i - first < 3 for first in self.rotations) for i in range(self.size)]
+        plain = [not x for x in self.is_turning]
         matrix = torch.diag_embed(_constant(plain, values)).expand(*values.shape, self.size)
         for first in self.rotations:
             matrix = matrix + pad(

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._capture.function import CapturedFunction
 from .rows import Rows
 
-Curvature = Literal["newton", "gauss_newton"]
+Curvature = Literal["newton", "gauss_newton", "reweighted"]
 LimitsQuestion = Literal["margins", "follow", "gauge", "restage"]
 Question = (
     Curvature
@@ -113,7 +113,9 @@ class Term(abc.ABC):
 
     def formula(self, question: Question) -> Callable[..., Share]:
         """The unbound method, which is the same object for questions with the same answer."""
-        return getattr(type(self), question)
+        kind = type(self)
+        is_own = question != "reweighted" or hasattr(kind, question)  # see `CurvedTransition`
+        return getattr(kind, question if is_own else "gauss_newton")
 
 
 @functools.cache

@@ -11,9 +11,9 @@ from .._capture.probes import irregular
 from .._cost.gaussian import CorrelatedGaussian, Gaussian
 from .._cost.problem import Problem
 from .._cost.term import Curvature
-from .._runtime.small import by_value
+from .._runtime.small import by_value, span
 from .._solvers.conditions import REACH, Folded
-from .._solvers.linalg import diagonal, is_flat, symmetric, times
+from .._solvers.linalg import FLAT, diagonal, is_flat, symmetric, times
 from .._solvers.quadratic import Conditions, Minimiser, Quadratic
 from . import row_formulas
 from .engine import Adjoint, Engine
@@ -147,6 +147,8 @@ def may_be_exact(problem: Problem) -> bool:
     ):
         return True
     # A large gain of the observation shows only in the data.
+    if weight * (reach := span(problem.y)) * reach <= _MOST_RATIO:
+        return False
     moves = problem.y.detach().diff(dim=1).nan_to_num_(0.0).square_()
     return bool(moves.numel()) and weight * largest(moves) > _MOST_RATIO
 
@@ -161,6 +163,8 @@ def widest_prior(problem: Problem) -> float:
 
 
 def _largest_finite(cov: Tensor) -> float:
+    if (most := largest(cov)) < FLAT / 4:  # as is usual
+        return most
     return largest(cov.masked_fill(is_flat(cov.abs().sqrt()), 0))
 
 

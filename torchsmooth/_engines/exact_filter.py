@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from .._capture.function import CapturedFunction
 from .._cost.exact_observation import decorrelate
+from .._cost.manifold import Manifold
 from .._cost.problem import Problem
 from .._solvers.linalg import identity, times
 from .._solvers.square_root import Update, condition, log_density, narrowed, product
@@ -105,12 +106,14 @@ class _Function:
         slopes: if it is linear in the state, its values at zero and its Jacobians in all rows.
     """
 
-    def __init__(self, function: CapturedFunction, problem: Problem, mask: Tensor) -> None:
+    def __init__(
+        self, function: CapturedFunction, values: Manifold, problem: Problem, mask: Tensor
+    ) -> None:
         self._function, self._inputs, self._mask = function, problem.inputs, mask
-        self.slopes = None
-        if is_affine(function, by_row=True):
+        self.slopes, self._spaces = None, (problem.space, values)
+        if not (problem.space.rotations or values.rotations) and is_affine(function, by_row=True):
             zero = problem.y.new_zeros(()).expand(problem.shape)
-            self.slopes = Slopes(function, zero, problem.inputs).fill(mask)
+            self.slopes = Slopes(function, self._spaces, zero, problem.inputs).fill(mask)
 
     def __call__(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value (B, n) and the Jacobian (B or 1, n, d) in row k, at the states (B, d)."""
@@ -119,12 +122,12 @@ class _Function:
             return (jacobian * x.unsqueeze(1)).sum(2).add_(self.slopes.value[:, k]), jacobian
         wanted, inputs = self._mask[:, k] & x.isfinite().all(1), _row(self._inputs, k)
         if wanted.all():
-            return linearise(self._function, x, inputs)
-        jacobian = x.new_zeros(len(x), self._function.output.numel(), x.shape[1])
+            return linearise(self._function, self._spaces, x, inputs)
+        jacobian = x.new_zeros(len(x), self._spaces[1].size, x.shape[1])
         value = jacobian.sum(2) + 0 * x[:, :1]  # what has broken down stays so
         if wanted.any():
             rows = x[wanted], inputs.expand(len(x), -1)[wanted]
-            value[wanted], jacobian[wanted] = linearise(self._function, *rows)
+            value[wanted], jacobian[wanted] = linearise(self._function, self._spaces, *rows)
         return value, jacobian
 
 
@@ -140,8 +143,10 @@ class _Steps:
         self._problem, self._seen = problem, ~problem.y.isnan()
         self._noise, moving = problem.observation_cov(), problem.live.clone()
         moving[:, 0] = False
-        self._move = _Function(terms.transition.dynamics, problem, moving)
-        self._observe = _Function(terms.observation.function, problem, self._seen.any(-1))
+        self._move = _Function(terms.transition.dynamics, problem.space, problem, moving)
+        self._observe = _Function(
+            terms.observation.function, problem.penalty.space, problem, self._seen.any(-1)
+        )
         self._repeats, self._is_steady = self._repeating_rows(), False
         self.mean = problem.prior_mean[:, 0].expand(count, size)
         self._root = problem.prior_root[:, 0].expand(count, size, size).clone()

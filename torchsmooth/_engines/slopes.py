@@ -12,10 +12,12 @@ from torch import Tensor
 
 from .._capture.function import CapturedFunction
 from .._cost import derivatives
+from .._cost.manifold import Manifold
 from .._runtime import memory
 from .affine import is_affine
 
 _ENTRIES = 2**20  # of the Jacobians that are taken at once
+Spaces = tuple[Manifold, Manifold]  # of a function's states and of its values
 
 
 def evaluate(function: CapturedFunction, *rows: Tensor) -> Tensor:
@@ -25,9 +27,13 @@ def evaluate(function: CapturedFunction, *rows: Tensor) -> Tensor:
     return function(*(x.to(function.output) for x in rows)).to(rows[0])
 
 
-def linearise(function: CapturedFunction, x: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+def linearise(
+    function: CapturedFunction, spaces: Spaces, x: Tensor, inputs: Tensor
+) -> tuple[Tensor, Tensor]:
     """The value (N, n) and the Jacobian (N, n, d) at states (N, d) and inputs (N or 1, p)."""
-    return derivatives.jacobian(lambda x: evaluate(function, x, inputs).reshape(len(x), -1), x)
+    return derivatives.jacobian_between(
+        lambda x: evaluate(function, x, inputs).reshape(len(x), -1), x, *spaces
+    )
 
 
 def without_known(jacobian: Tensor, known: Tensor) -> Tensor:
@@ -45,14 +51,17 @@ class Slopes:
         jacobian: (B, T, n, d) in the same way, or (1, 1, n, d) if it `is_shared` by all rows.
     """
 
-    def __init__(self, function: CapturedFunction, x: Tensor, inputs: Tensor) -> None:
-        self._function, self._x = function, x
+    def __init__(
+        self, function: CapturedFunction, spaces: Spaces, x: Tensor, inputs: Tensor
+    ) -> None:
+        self._function, self._spaces, self._x = function, spaces, x
         self._inputs = inputs.expand(*x.shape[:2], -1)
-        shape = *x.shape[:2], function.output.numel()
-        self.value, self.is_shared = x.new_zeros(shape), is_affine(function)
+        shape = *x.shape[:2], spaces[1].size
+        self.value = x.new_zeros(shape)
+        self.is_shared = not any(space.rotations for space in spaces) and is_affine(function)
         if self.is_shared:
             state, *row = (part.detach().to(x.device).to(x)[None] for part in function.example)
-            self.jacobian = linearise(function, state, (*row, state[:, :0])[0])[1][None]
+            self.jacobian = linearise(function, spaces, state, (*row, state[:, :0])[0])[1][None]
         else:
             memory.require_like("y", (*shape, x.shape[2]), x)
             self.jacobian = x.new_zeros(*shape, x.shape[2])
@@ -71,7 +80,7 @@ class Slopes:
             if self.is_shared:
                 self.value[at] = evaluate(self._function, *rows).reshape(len(some), -1)
             else:
-                self.value[at], self.jacobian[at] = linearise(self._function, *rows)
+                self.value[at], self.jacobian[at] = linearise(self._function, self._spaces, *rows)
 
 
 def where_possible(fill: Callable[[Tensor], None], mask: Tensor, inputs: Tensor) -> None:

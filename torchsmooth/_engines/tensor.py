@@ -141,7 +141,12 @@ class TensorEngine(Engine):
 
     def filter(self, rough: bool = False) -> tuple[Tensor, Tensor]:
         def linear_filter(window: Problem, guess: Tensor) -> tuple[Tensor, Tensor]:
-            return self.solver.filter(self.on(window).linearise_like_filter(guess))
+            quadratic, space = self.on(window).linearise_like_filter(guess), window.space
+            change, cov = self.solver.filter(quadratic)
+            if space.rotations:  # turns do not commute, and the update is one from the prediction
+                error = quadratic.residual
+                change = space.minus(space.plus(space.plus(guess, -error), error + change), guess)
+            return change, cov
 
         if rough and self.problem.terms.has_network and self.problem.terms.process_noise is None:
             mean = stepwise_filter(self.problem, self.evaluate)

@@ -111,15 +111,19 @@ def _continued(problem: Problem, head: Stepped, given: Problem) -> tuple[Tensor,
 
 def _predict(problem: Problem, mean: Tensor, cov: Tensor) -> Predictions:
     terms, previous, spread = problem.terms, mean.roll(1, 1), cov.roll(1, 1)
-    moving = problem.live & previous.isfinite().all(-1)
+    space, moving = problem.space, problem.live & previous.isfinite().all(-1)
     moving[:, 0] = False
-    dynamics = Slopes(terms.transition.dynamics, previous, problem.inputs).fill(moving)
+    dynamics = Slopes(terms.transition.dynamics, (space, space), previous, problem.inputs).fill(
+        moving
+    )
     slope, root = without_known(dynamics.jacobian, diagonal(spread) == 0), problem.process_root
     ahead, spread = dynamics.value, (slope @ spread @ slope.mT).add_(root @ root.mT)
     ahead[:, :1], spread[:, :1] = problem.prior_mean, problem.prior_root @ problem.prior_root.mT
     moving[:, 0] = True
     known = moving & ahead.isfinite().all(-1)
-    observation = Slopes(terms.observation.function, ahead, problem.inputs)
+    observation = Slopes(
+        terms.observation.function, (space, problem.penalty.space), ahead, problem.inputs
+    )
     return Predictions(known, ahead, spread, observation.fill(known & ~problem.y.isnan().all(-1)))
 
 

@@ -13,7 +13,6 @@ from .._engines.tiers import Tier, choose_tiers, merge
 from .classical import ExtendedSmoother
 from .ending import Ending
 from .exact import ExactSolve
-from .flat import narrowed
 from .forecast import without_forecast
 from .history import Failures, History, Progress, Record, present
 from .limits import within_bounds
@@ -115,9 +114,5 @@ def _starts(engine: Engine, init: Tensor | None, settings: Settings) -> Tensor:
     if settings.method.direction is ExtendedSmoother:
         return engine.filter()[0]
     points = [] if init is None else [within_bounds(engine.problem, init.to(engine.problem.y))]
-    if (problem := engine.problem).space.bounds:  # starts evaluate the functions at the prior mean
-        engine = engine.on(problem.replace(prior_mean=within_bounds(problem, problem.prior_mean)))
-    if engine.problem.flat and len(points) < settings.starts and not engine.is_linear():
-        engine = narrowed(engine)
     points += starting_points(engine, settings.starts - len(points))
     return torch.cat(points) if len(points) > 1 else points[0]

@@ -21,8 +21,9 @@ from .._engines.stepper import Stepper
 from .._runtime.small import is_true
 from .._solvers.linalg import times
 from .alignment import aligned
+from .flat import narrowed
 from .iterate import Iterate
-from .limits import is_blocked
+from .limits import is_blocked, within_bounds
 from .loop import Loop
 from .methods import METHODS
 from .outliers import against_gaussian
@@ -62,8 +63,11 @@ def starting_points(engine: Engine, count: int) -> list[Tensor]:
     """`count` different trajectories (B, T, d), the most promising first."""
     if count == 0:
         return []
+    if (problem := engine.problem).space.bounds:  # starts evaluate the functions at the prior mean
+        engine = engine.on(problem.replace(prior_mean=within_bounds(problem, problem.prior_mean)))
     if engine.is_linear():  # one step reaches the only minimum from anywhere
         return [_prior_mean(engine) for _ in range(count)]
+    engine = narrowed(engine) if problem.flat else engine
     further = (_Recipe(3 ** (n % 4), shift=n - 3) for n in range(len(_RECIPES), count))
     return [
         against_gaussian(engine, _first),

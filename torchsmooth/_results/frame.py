@@ -24,16 +24,18 @@ def to_frame(
         import pandas
     except ImportError as error:
         raise ImportError("to_frame needs pandas: pip install pandas") from error
-    count, steps, size = solution.problem.shape
-    names = _checked(names, size)
+    (count, steps, size), space = solution.problem.shape, solution.problem.space
+    names = _checked(names, space.full_size)
+    scalars = [first + i for i, first in enumerate(space.rotations)]  # the w of each quaternion
+    spread = [name for i, name in enumerate(names) if i not in scalars]
     with torch.no_grad():
-        values = torch.cat([mean, std()], -1).reshape(count, steps, 2 * size)
+        values = torch.cat([mean, std()], -1).reshape(count, steps, space.full_size + size)
     values[~has_estimate(solution.status.flatten())] = torch.nan
     live = solution.problem.live.cpu().numpy()
     return pandas.DataFrame(
         values.cpu().numpy()[live],
         _index(pandas, labels, live, tuple(solution.status.shape)),
-        [f"{kind}_{name}" for kind in ("mean", "std") for name in names],
+        [*(f"mean_{name}" for name in names), *(f"std_{name}" for name in spread)],
     )
 
 

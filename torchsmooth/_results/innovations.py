@@ -128,9 +128,9 @@ def _complete(observation: Slopes, run: FilterRun, kept: Tensor, inputs: Tensor)
     filled = kept & (inputs.isnan() & ~problem.inputs.isnan()).any(-1)
     if filled.any():
         places = filled.nonzero().unbind(1)
-        rows = run.predictions.mean[places], _at(inputs, places)
+        rows = problem.space.unpack(run.predictions.mean[places]), _at(inputs, places)
         values = evaluate(problem.terms.observation.function, *rows).reshape(len(rows[0]), -1)
-        unknown = (values.isnan() & missing[places]).unsqueeze(-1)
+        unknown = (problem.penalty.space.pack(values).isnan() & missing[places]).unsqueeze(-1)
         observation.jacobian[places] = observation.jacobian[places].masked_fill(unknown, torch.nan)
 
 

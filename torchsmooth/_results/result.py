@@ -116,6 +116,8 @@ class Result:
     ) -> Any:
         """Draw one trajectory with its uncertainty, and return the matplotlib axes.
 
+        A quaternion is drawn as its rotation vector, and counts as 3 components except in `truth`.
+
         Args:
             truth: `(..., T, d)` or `(T, d)`, or just the leading columns; NaN where unknown.
             item: an index for each batch axis. The default is the first trajectory.
@@ -149,7 +151,7 @@ class Result:
 
         Its index is that of `y`, or else the row's number, after a level for each batch axis.
         Padded rows are left out, and a trajectory without an estimate has NaN. `names` are `d`
-        labels that stand in the columns in place of the numbers.
+        labels that stand in the columns in place of the numbers. A quaternion's w has no `std`.
         """
         return frame.to_frame(self._solution, self.mean, lambda: self.std, self._labels, names)
 

@@ -121,6 +121,11 @@ def inside_custom_function() -> bool:
 _is_forward_mode_enabled = getattr(torch._C, "_is_fwd_grad_enabled", bool)
 
 
+def has_saved_tensor_hooks() -> bool:
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
+    return top(True) is not None
+
+
 @contextlib.contextmanager
 def without_saved_tensor_hooks() -> Iterator[None]:
     """Lift the hooks of `checkpoint` or `save_on_cpu`, under which `torch.func` refuses to run."""
@@ -140,6 +145,11 @@ def inside_transform() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is running."""
     active = getattr(torch._C, "_are_functorch_transforms_active", bool)
     return bool(active()) or getattr(torch.autograd.forward_ad, "_current_level", -1) >= 0
+
+
+def is_leaf_or_its_view(tensor: torch.Tensor) -> bool:
+    """Whether its graph saves no tensor, so that any number of backward passes can run through."""
+    return tensor.is_leaf or (tensor._base is not None and tensor._base.is_leaf)
 
 
 def outside_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -72,10 +72,12 @@ class Objective:
         """With `widen`, float32 data are solved in float64 if the model allows it."""
         self.task, self.parameters = task, parameters
         self._device: torch.device | None = None  # on which y is widened, if it is
-        self._may_be_exact = not isinstance(task.model.observation_noise, StudentT | Huber)
-        self.curvature = "exact" if self._may_be_exact else "matched"
         self.refusal: str | None = None
         solution = self._solve(init)
+        noises = task.model.observation_noise, task.model.process_noise
+        self._may_be_exact = not any(isinstance(noise, StudentT | Huber) for noise in noises)
+        tailed = "matched" if solution.problem.terms.is_plain else "gauss-newton"
+        self.curvature = "exact" if self._may_be_exact else tailed
         if not solution.status.numel():
             raise ValueError(
                 "y: expected at least one trajectory to learn from, got an empty batch"
@@ -195,11 +197,13 @@ class Objective:
             return status == Status.CONVERGED
         # Off its constraints, or in rounding error, a likelihood can be far too good.
         bound = solution.problem.constrained_items | solution.problem.exact_items()
+        bound = bound | (solution.problem.terms.limits is not None)
         misleading = (status == Status.PRECISION) | bound.view(status.shape)
         return (status == Status.CONVERGED) | (has_estimate(status) & ~misleading)
 
     def _mean(self, trial: Trial) -> Tensor:
-        return trial.solution.x.reshape(*self.included.shape, *trial.solution.x.shape[1:])
+        x = trial.solution.unpack(trial.solution.x)
+        return x.reshape(*self.included.shape, *x.shape[1:])
 
     def _y(self) -> Data:
         y = self.task.y

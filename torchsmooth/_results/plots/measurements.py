@@ -27,7 +27,7 @@ def with_measurements(track: Track, problem: Problem, index: int, shown: Sequenc
     irregular = 2 + torch.arange(1, x.shape[1] + 1).to(x).sin()  # in no simple ratio to each other
     nudge = 0.01 * irregular * (1 + x.abs())
     with full_precision(x.device, grad=False):
-        pairs = [(point, observe(point)) for point in (x, x + nudge)]
+        pairs = [(point, observe(point)) for point in (x, problem.space.inside(x + nudge))]
     values, missing, measured = _on_the_same_turn(y, pairs[0][1], problem), y.isnan(), []
     for i in shown:
         at, beside = (((z == point[:, i, None]) | missing).all(0) for point, z in pairs)
@@ -70,16 +70,19 @@ def as_outputs(track: Track, problem: Problem, index: int, names: Sequence[str])
 
 def _item(track: Track, problem: Problem, index: int) -> tuple[Tensor, Tensor, derivatives.Rowwise]:
     """The item's states (T, d) and y (T, m), and the function from such states to outputs."""
-    length, term = len(track.mean), problem.terms.observation
-    y = problem.y[index, :length].detach()
+    length, term, seen = len(track.mean), problem.terms.observation, problem.penalty.space
+    y = seen.as_vectors(problem.y[index, :length].detach())
     inputs = problem.inputs[index % len(problem.inputs), :length].detach()
-    return torch.from_numpy(track.mean).to(y), y, lambda x: term.predict(x, inputs)["prediction"]
+
+    def observe(x: Tensor) -> Tensor:
+        return seen.as_vectors(term.predict(problem.space.from_vectors(x), inputs)["prediction"])
+
+    return torch.from_numpy(track.mean).to(y), y, observe
 
 
 def _on_the_same_turn(y: Tensor, z: Tensor, problem: Problem) -> np.ndarray:
     """y (T, m), with its angles within half a turn of those of the outputs z."""
-    space = problem.penalty.space
-    return as_numbers(y if space.is_flat else space.plus(z, space.minus(y, z)))
+    return as_numbers(problem.penalty.space.on_the_turn_of(y, z))
 
 
 def _inputs(problem: Problem, index: int, length: int) -> Tensor:

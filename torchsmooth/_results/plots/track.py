@@ -58,15 +58,20 @@ def read_track(
         raise ValueError(f"times: expected shape ({steps},), got {times.shape}")
 
     length = int(solution.problem.lengths[index])
-    mean = as_numbers(solution.x[index, :length].to(solution.dtype))
+    space = solution.problem.space
+    mean = as_numbers(space.as_vectors(solution.x[index, :length].to(solution.dtype)))
     cov = (
         as_numbers(get_cov().reshape(count, steps, size, size)[index, :length]) if sigmas else None
     )
+    if (
+        cov is not None and space.rotations
+    ):  # from turns in the body's frame to the vector's changes
+        slope = np.linalg.inv(space.slope_of_plus(torch.from_numpy(mean)).numpy())
+        cov = slope @ cov @ slope.swapaxes(1, 2)
     if truth is not None:
-        truth = _read_truth(truth, (*solution.status.shape, steps, size), index)[:length]
-        if not (space := solution.problem.space).is_flat:  # draw it on the estimate's own turn
-            estimate = torch.from_numpy(mean)
-            truth = space.plus(estimate, space.minus(torch.from_numpy(truth), estimate)).numpy()
+        given = _read_truth(truth, (*solution.status.shape, steps, space.full_size), index)[:length]
+        vectors = space.as_vectors(space.pack(torch.from_numpy(given)))
+        truth = space.on_the_turn_of(vectors, torch.from_numpy(mean)).numpy()
     low = high = None
     if cov is not None:
         half = sigmas * np.sqrt(cov.diagonal(0, 1, 2).clip(0))

@@ -168,17 +168,34 @@ def additive_noise(problem: Problem, inputs: Tensor) -> Normal:
     return kind(size, problem.noise_numbers[0, :1, 1])
 
 
+def varying_noise(problem: Problem, x: Tensor, inputs: Tensor) -> Normal:
+    """That of a `VaryingGaussian`, at the states x (N, d) themselves."""
+    (function,), states = problem.penalty.functions, problem.space.unpack(x)
+    row = function.example[1] if len(function.example) > 1 else inputs.new_zeros(inputs.shape[1])
+    return Normal(_checked(problem, lambda u: function(states, u), inputs, row, may_be_zero=False))
+
+
 def _known(values: Tensor) -> Masked:
     return Masked(values, torch.zeros_like(values, dtype=torch.bool))
 
 
 def _evaluate(problem: Problem, inputs: Tensor, may_be_zero: bool) -> Masked:
-    """The solve has checked the observed rows only. A value that is no noise counts as unknown."""
     function = problem.noise_function
     assert function is not None
+    return _checked(problem, function, inputs, function.example[0], may_be_zero)
+
+
+def _checked(
+    problem: Problem,
+    function: Callable[[Tensor], Tensor],
+    inputs: Tensor,
+    example: Tensor,
+    may_be_zero: bool,
+) -> Masked:
+    """The solve has checked the observed rows only. A value that is no noise counts as unknown."""
 
     def at(inputs: Tensor) -> Tensor:
-        values = spread(function.name, function(inputs)[None], problem.y.shape[2])[0]
+        values = spread("observation_noise", function(inputs)[None], problem.y.shape[2])[0]
         return symmetric(values) if values.ndim == 3 else values
 
     def checked(inputs: Tensor) -> Tensor:
@@ -188,5 +205,5 @@ def _evaluate(problem: Problem, inputs: Tensor, may_be_zero: bool) -> Masked:
             faults & identity(values).bool() if values.ndim == 3 else faults, torch.nan
         )
 
-    inputs, unknown = usable_inputs(checked, inputs, function.example[0])
+    inputs, unknown = usable_inputs(checked, inputs, example)
     return Masked(torch.where(unknown, 1, at(inputs)), unknown)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._compiler.row_map import pieces
 from ..._cost import derivatives
+from ..._cost.manifold import Manifold
 from ..._cost.observation import Observation
 from ..._solvers.linalg import semidefinite_root, symmetric
 
@@ -93,7 +94,7 @@ def observe(term: Observation, x: Tensor, inputs: Tensor) -> tuple[Masked, Tenso
     else:
         with torch.no_grad():
             unknown = ~at(x, inputs).isfinite()
-    x = torch.where(unknown.all(1, True), state.to(x), x)
+    x = torch.where(unknown.all(1, True), _states(term, x).pack(state.to(x)), x)
     return Masked(torch.where(unknown, 0, at(x, inputs)), unknown), x, inputs
 
 
@@ -101,7 +102,14 @@ def linearise(term: Observation, z: Masked, x: Tensor, inputs: Tensor) -> Tensor
     """The Jacobian (N, k, d) for the results of `observe`; zero for outputs that are unknown."""
 
     def of(x: Tensor, inputs: Tensor) -> Tensor:
-        return derivatives.jacobian(lambda x: term.predict(x, inputs)["prediction"], x)[1]
+        def outputs(x: Tensor) -> Tensor:
+            return term.function(x, inputs).reshape(len(x), -1)
+
+        return derivatives.jacobian_between(outputs, x, _states(term, x), term.penalty.space)[1]
 
     jacobian = in_pieces(of, z.values.shape[1] * x.shape[1], x, inputs)
     return torch.where(z.unknown.unsqueeze(-1), 0, jacobian)
+
+
+def _states(term: Observation, x: Tensor) -> Manifold:
+    return term.states or Manifold(x.shape[1])

@@ -15,6 +15,7 @@ class Prediction:
     The observation is linearised at the result's `mean`, with its `cov`. Each quantity is computed
     when it is first asked for, and is differentiable. It is NaN where it needs an input that is
     NaN, or where the model has no valid noise. A moment that does not exist is infinite or NaN.
+    A quaternion has 4 entries in `mean`, and elsewhere the 3 of a rotation vector from there.
 
     Padded rows, and trajectories without an estimate, get placeholders: 0 for `mean` and for both
     ends of an interval, and the identity for `cov`.

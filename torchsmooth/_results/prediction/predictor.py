@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._cost.rows import Rows
+from ..._cost.varying import VaryingGaussian
 from ..._minimize.status import has_estimate
 from ..._model.noises.laws.penalty import LikelihoodPenalty
 from ..._runtime import memory
@@ -18,7 +19,7 @@ from ..._runtime.torch_internals import outside_dynamo
 from ..posterior import Posterior
 from ..solution import Solution
 from . import outputs
-from .additive import Noise, additive_noise, no_noise
+from .additive import Noise, additive_noise, no_noise, varying_noise
 from .mixture import Mixture
 from .outputs import Masked, Spread, deviation
 
@@ -105,11 +106,14 @@ class Predictor:
         else:
             shape = (size,) if quantity in ("mean", "std") else (size, 2)
             fill = x.new_full(shape, float(quantity == "std"))
-        if not self._rows.count:
-            return self._solution.present(fill.repeat(*x.shape[:2], *[1] * fill.ndim))
-        values = self._rows.scatter(self._flat(quantity, noise))
         mask = self._mask.reshape(*x.shape[:2], *[1] * fill.ndim)
-        return self._solution.present(torch.where(mask, values, fill))
+        if self._rows.count:
+            values = torch.where(mask, self._rows.scatter(self._flat(quantity, noise)), fill)
+        else:
+            values = fill.repeat(*x.shape[:2], *[1] * fill.ndim)
+        if quantity == "mean" and (space := self._solution.problem.penalty.space).rotations:
+            values = space.unpack_series(values) * mask
+        return self._solution.present(values)
 
     def _flat(self, quantity: Quantity, with_noise: bool) -> Tensor:
         self.check()
@@ -121,10 +125,13 @@ class Predictor:
             return deviation(noise.variance(z, self._spread))
         if quantity == "cov":
             return noise.cov(z, self._spread)
+        if (space := self._solution.problem.penalty.space).rotations:  # as changes from the mean
+            z = z._replace(values=z.values * ~z.values.new_tensor(space.is_turning).bool())
         return noise.interval(z, self._spread, (1 - quantity) / 2)
 
     def _outputs(self) -> int:
-        return self._solution.problem.terms.observation.function.output.numel()
+        term = self._solution.problem.terms.observation
+        return term.function.output.numel() - len(term.penalty.space.rotations)
 
     def _gather(self, values: Tensor) -> Tensor:
         return self._rows.gather(values).expand(self._rows.count, *values.shape[2:])
@@ -159,6 +166,8 @@ class Predictor:
             inputs = self._gather(problem.given_inputs())
             if isinstance(problem.penalty, LikelihoodPenalty):
                 return Mixture(problem.penalty, inputs, problem.y)
+            if isinstance(problem.penalty, VaryingGaussian):
+                return varying_noise(problem, self._observed()[1], inputs)
             return additive_noise(problem, inputs)
 
         return self._remembered("noise", compute)
