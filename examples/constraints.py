@@ -85,11 +85,11 @@ def draw(reactors: dict, tracks: dict, truths, fixes, file: Path) -> None:
     for (name, x), path, colour in zip(
         reactors.items(), tracks.values(), ("C1", "C0"), strict=True
     ):
-        left.plot(times, x[:, 1], color=colour, label=name)
+        left.plot(times, x[:, 0], color=colour, label=name)
         right.plot(*path[:, :2].T, color=colour)
-    left.plot(times, truths[0][:, 1], "k--", linewidth=1, label="truth")
+    left.plot(times, truths[0][:, 0], "k--", linewidth=1, label="truth")
     left.axhspan(-1, 0, color="0.88")
-    left.set(title="A reactor", xlabel="time", ylabel="concentration of B", ylim=(-0.12, 0.6))
+    left.set(title="A reactor", xlabel="time", ylabel="concentration of A", ylim=(-0.06, 0.2))
     left.legend(frameon=False)
     right.plot(*truths[1].T, "k--", linewidth=1)
     right.plot(*fixes.T, ".", color="0.6", markersize=4)
@@ -103,7 +103,7 @@ def draw(reactors: dict, tracks: dict, truths, fixes, file: Path) -> None:
 def main(argv=None) -> dict:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default="out", help="folder for the picture")
-    parser.add_argument("--count", type=int, default=64, help="of runs; the first is drawn")
+    parser.add_argument("--count", type=int, default=64, help="of runs")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
@@ -114,11 +114,13 @@ def main(argv=None) -> dict:
     scores, drawn, truths = {}, {case: {} for case in cases}, []
     for case, (make_model, make_data, limits) in cases.items():
         truth, y = make_data(args.count, 100, args.seed)
-        truths.append(truth[0])
-        for name, given in ("free", {}), ("with limits", limits):
-            mean = ts.smooth(make_model(**given), y).mean
+        means = {"free": ts.smooth(make_model(), y).mean}
+        means["with limits"] = ts.smooth(make_model(**limits), y).mean
+        shown = means["free"][:, :, 0].amin(1).argmin() if case == "reactor" else 0
+        truths.append(truth[shown])
+        for name, mean in means.items():
             errors = (mean[..., : truth.shape[-1]] - truth).square().sum(-1).mean(-1).sqrt()
-            scores[case, name], drawn[case][name] = errors.median().item(), mean[0]
+            scores[case, name], drawn[case][name] = errors.median().item(), mean[shown]
             print(f"{case}, {name}: median RMSE {scores[case, name]:.3f}")
     draw(*drawn.values(), truths, y[0], args.out / "constraints.png")
     return scores
