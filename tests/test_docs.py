@@ -1,5 +1,6 @@
 """The Python in the README and the manual runs, and their links lead somewhere."""
 
+import doctest
 import re
 from pathlib import Path
 
@@ -40,6 +41,15 @@ def test_links(name):
 
 
 def test_the_reference_lists_every_public_name():
-    text = PAGES["reference.md"].read_text("utf-8")
-    names = [*ts.__all__, *(f"models.{name}" for name in ts.models.__all__)]
-    assert [name for name in names if f"ts.{name}" not in text] == []
+    listed = re.findall(r"^::: torchsmooth\.(\w+)", PAGES["reference.md"].read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(ts.__all__)
+
+
+def test_the_examples_of_the_docstrings_hold(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for module in ts, ts.models:
+        for name in module.__all__:
+            text, names = getattr(module, name).__doc__, {"ts": ts, "torch": torch}
+            runner.run(parser.get_doctest(text, names, name, None, 0))
+    assert runner.tries > 30 and not runner.failures

@@ -16,6 +16,7 @@ from ._model.model import StateSpaceModel
 from ._model.noises.heavy_tailed import Huber, StudentT
 from ._model.noises.likelihood import Likelihood
 from ._model.noises.state_dependent import StateDependent
+from ._results.misfit import MisfitWarning
 from ._results.posterior import Posterior
 from ._results.prediction.prediction import Prediction
 from ._results.report import ConvergenceWarning, SmoothingError
@@ -31,6 +32,7 @@ __all__ = [
     "Huber",
     "LearnableCovariance",
     "Likelihood",
+    "MisfitWarning",
     "OnlineSmoother",
     "Posterior",
     "Prediction",

@@ -10,6 +10,7 @@ import torchsmooth as ts
 from tests.compiler.test_machine_code import load
 from tests.support import WALK_MEAN, WALK_Y, close, walk
 from torchsmooth._compiler.backends.llvm import machine_code
+from torchsmooth._runtime import warning
 from torchsmooth._solvers import sequential
 from torchsmooth._solvers.loops import build
 
@@ -127,16 +128,17 @@ def test_cached_code_whose_symbol_has_gone_is_rebuilt(cache):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_without_llvm_the_parallel_solver_stands_in(cache, monkeypatch, caplog, dtype):
+def test_without_llvm_the_parallel_solver_stands_in(cache, monkeypatch, dtype):
     def broken(*arguments):
         raise ImportError("llvmlite needs another libc")
 
     monkeypatch.setattr(build, "optimised_ir", broken)
     monkeypatch.setattr(sequential, "_kernel", sequential._kernel.__wrapped__)
     y = torch.tensor(WALK_Y, dtype=dtype, requires_grad=True)
-    result = ts.smooth(walk(), y, solver="sequential", compile=False)
+    monkeypatch.setattr(warning, "_slow_path_reasons", [])
+    with pytest.warns(RuntimeWarning, match="llvmlite needs another libc"):
+        result = ts.smooth(walk(), y, solver="sequential", compile=False)
     assert result.mean.dtype == result.cov.dtype == dtype
     close(result.mean, WALK_MEAN, 1e-6, dtype=dtype)
     close(13 * result.cov, [5, 6, 8], 1e-5, dtype=dtype)
     close(13 * torch.autograd.grad(result.mean[0], y)[0], [5, 2, 1], 1e-5, dtype=dtype)
-    assert "llvmlite needs another libc" in caplog.text

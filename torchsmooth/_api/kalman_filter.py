@@ -131,6 +131,12 @@ def kalman_filter(
     a flat state that the data never determine. An exact observation that contradicts what is known
     is left out, with that warning and a log-likelihood of -inf. There is no gradient: a backward
     pass is an error.
+
+    Example:
+        >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
+        >>> mean, cov = ts.kalman_filter(model, [2.0])
+        >>> round(mean.item(), 6), round(cov.item(), 6)
+        (1.0, 0.5)
     """
     check_filtering_fits(model, y, inputs)
     with enter(model, y, inputs, lengths, prior=prior) as call:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import torch
 
-from .._engines.route import choose_route
+from .._compiler.expression import NoMachineCode
+from .._engines.route import choose_route, without_code
 from .._inputs.arrays import Data
 from .._inputs.labels import row_labels
 from .._inputs.prior import PriorArgument
@@ -14,6 +15,7 @@ from .._minimize.methods import method_for
 from .._minimize.multistart import Settings
 from .._minimize.solve import Callback, solve
 from .._model.model import StateSpaceModel
+from .._results.misfit import warn_of_misfit
 from .._results.report import report_failures
 from .._results.result import Result
 from .._results.solution import Solution, make_solution
@@ -51,19 +53,29 @@ def smooth(
         lengths: `(...)` integers; rows past a length affect nothing.
         init: `"auto"`, or a trajectory that broadcasts to `(..., T, d)`.
         prior: in place of the model's, for this call: a pair `(mean (..., d), cov (..., d, d))`,
-            whose `cov` may be singular, or a `Normal` or `MultivariateNormal`. Gradients reach it.
+            whose `cov` may be singular, a variance or a vector of them; or a
+            `Normal` or `MultivariateNormal`. Gradients reach it.
         starts: how many starting trajectories to try for each item; the lowest cost wins.
         method: `"auto"`, `"newton-ls"`, `"newton-tr"`, `"gauss-newton"`, `"gauss-newton-ls"` or
             `"gauss-newton-lm"`; or `"eks"` or `"ipls"`, which are not MAP estimates.
         solver: `"auto"`, `"sequential"`, `"parallel"` or `"dense"`. All give the same step.
+            The first needs a CPU or Triton's kernels, and the last at most 12,000 unknowns.
         compile: `"auto"`, `True` (an error if the model cannot be compiled), `False`, or
             `"triton"` for the GPU kernels, which the first two choose for `y` on a CUDA device.
-        max_iterations: the most steps for each trajectory.
+        max_iterations: the most steps for each trajectory; 0 only evaluates the start.
         tolerance: on the cost decrease that one more Newton step predicts. The default is 1e-10
-            in float64 and 1e-5 in float32; one below rounding error means "as far as it goes".
+            in float64 and 1e-5 in float32; one below rounding error means "as far as it goes",
+            which singular noise always gets.
         on_failure: `"warn"`, `"raise"` or `"ignore"`, when a trajectory does not converge.
-        callback: called after each iteration with its record.
+            The last silences a `MisfitWarning` too.
+        callback: called after each iteration with its `Record`.
         progress: show a progress bar.
+
+    Example:
+        >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
+        >>> result = ts.smooth(model, [1.0, None, 3.0])
+        >>> result.mean.shape, result.cov.shape, bool(result.converged)
+        (torch.Size([3, 1]), torch.Size([3, 1, 1]), True)
     """
     options = Options(
         starts, method, solver, compile, max_iterations, tolerance, on_failure, callback, progress
@@ -80,11 +92,15 @@ def smooth_with(
     lengths: Data | None,
     init: Data | str,
     prior: PriorArgument,
+    is_layer: bool = False,
 ) -> Result:
-    """`smooth`, with its options checked already."""
+    """`smooth`, with its options checked already. A layer's caller seldom prints the result."""
     solution = find_solution(options, model, y, inputs, lengths, init, prior)
     report_failures(solution, options.on_failure)
-    return Result(solution, labels=row_labels(y))
+    result = Result(solution, labels=row_labels(y))
+    if options.on_failure != "ignore":
+        warn_of_misfit(model, solution, result.cost, judges_noise=is_layer)
+    return result
 
 
 def find_solution(
@@ -108,7 +124,11 @@ def find_solution(
         limits = options.starts, options.max_iterations, options.tolerance
         settings = Settings(method_for(options.method, call.problem), *limits, call.dtype)
         with torch.no_grad(), observer(options) as callback:
-            outcome = solve(route.engine, call.init, settings, call.batch_shape, callback)
+            try:
+                outcome = solve(route.engine, call.init, settings, call.batch_shape, callback)
+            except NoMachineCode as error:  # kernels are compiled as the solve comes to them
+                route = without_code(call.problem, options.solver, options.compile, error)
+                outcome = solve(route.engine, call.init, settings, call.batch_shape, callback)
         return make_solution(route, outcome, call.batch_shape, call.dtype, options.method)
 
 

@@ -19,6 +19,13 @@ class Smoother(nn.Module):
 
     `options` are the keyword arguments of `smooth`, but for `lengths`, `init` and `prior`, which
     belong to each call. The layer's parameters are those of `model`.
+
+    Example:
+        >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
+        >>> y = torch.ones(8, 20, 1, requires_grad=True)
+        >>> ts.Smoother(model, on_failure="raise")(y).sum().backward()
+        >>> y.grad.shape
+        torch.Size([8, 20, 1])
     """
 
     def __init__(self, model: StateSpaceModel, **options: Any) -> None:
@@ -49,7 +56,7 @@ class Smoother(nn.Module):
         prior: PriorArgument = None,
     ) -> Result:
         """The whole result, as from `smooth`."""
-        return smooth_with(self._options, self.model, y, inputs, lengths, init, prior)
+        return smooth_with(self._options, self.model, y, inputs, lengths, init, prior, True)
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise RuntimeError(CANNOT_BE_TRACED)

@@ -15,6 +15,7 @@ from .._model.model import StateSpaceModel, parts_of
 from .._runtime.modes import full_precision, is_autocast
 from .._runtime.torch_internals import inside_transform, is_symbolic
 
+_is_exporting = getattr(torch.compiler, "is_exporting", bool)  # without it, y shows it
 CANNOT_BE_TRACED = (
     "torchsmooth does not support torch.jit.trace, torch.jit.script, torch.export or torch.fx, "
     "since the course of a solve depends on the data. Trace the networks around it and call the "
@@ -66,5 +67,5 @@ def _check_surroundings(y: object) -> None:
             "torchsmooth does not support torch.func transforms or forward-mode differentiation "
             "over a solve. For vmap, give y batch axes; for grad and jacrev, use torch.autograd."
         )
-    if torch.jit.is_tracing() or torch.compiler.is_exporting() or is_symbolic(y):
+    if torch.jit.is_tracing() or _is_exporting() or is_symbolic(y):
         raise RuntimeError(CANNOT_BE_TRACED)

@@ -246,7 +246,7 @@ class CapturedFunction:
         self.fixed = [x for x in tensors if not x.is_floating_point()]
         self.custom_backward = recording.custom_backward
         tape: Hashable = recording.key
-        if self.custom_backward:
+        if self.custom_backward and torch_internals.can_watch():  # or nothing is compiled
             with self._explaining():
                 tape = tape, probes.backward_tape(self, *(x[None] for x in self.example))
         self.computation = _computation(tape)

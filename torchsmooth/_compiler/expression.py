@@ -53,6 +53,10 @@ class LoweringError(Exception):
     """This function cannot become compiled code; the message says why."""
 
 
+class NoMachineCode(LoweringError):
+    """The code generator is missing or has failed, which is no fault of the model."""
+
+
 class Graph:
     """Owns expressions, in an order in which each comes after its arguments."""
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from .._compiler.agreement import Mismatch
 from .._compiler.backend import Backend
 from .._compiler.backends.llvm.backend import LlvmBackend
-from .._compiler.expression import LoweringError
+from .._compiler.expression import LoweringError, NoMachineCode
 from .._cost.problem import Problem
+from .._runtime.warning import warn_of_slow_path
 from .._solvers import dense, parallel, sequential
 from .._solvers.quadratic import Solver
 from .code_store import store_for
@@ -64,6 +65,8 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
     if count and (compile is True or (compile == "auto" and worth_it)):
         try:
             BACKEND.check_device(problem.y.device)
+            if failure := store_for(problem, BACKEND).failure:
+                raise NoMachineCode(failure)
             check_traceable(problem)
             if compile is not True:
                 _check_wait(problem)
@@ -71,11 +74,19 @@ def choose_route(problem: Problem, solver: str, compile: bool | str) -> Route:
         except LoweringError as error:
             if compile is True and not isinstance(error, Mismatch):
                 raise _refusal(error) from error
+            if isinstance(error, NoMachineCode):
+                warn_of_slow_path(str(error))
             note = f" (not compiled: {error})"
     if solver == "auto":  # the parallel solver has nothing to compile
         large = count * steps >= _WORTH_COMPILING
         solver = "sequential" if problem.y.is_cpu and large else "parallel"
     return _tensor_route(problem, solver, note)
+
+
+def without_code(problem: Problem, solver: str, compile: bool | str, error: NoMachineCode) -> Route:
+    """`choose_route`, now and later, for a model of which a kernel could not be compiled."""
+    store_for(problem, BACKEND).failure = str(error)
+    return choose_route(problem, solver, compile)
 
 
 def _is_for_triton(problem: Problem, compile: bool | str) -> bool:

@@ -16,6 +16,7 @@ from torch import Tensor
 from .._cost.exact_observation import in_dual_form
 from .._cost.problem import Problem
 from .._runtime.small import by_value
+from .._runtime.torch_internals import can_watch
 from .._solvers.linalg import diagonal
 from .._solvers.pivoted import Pivoted
 from .._solvers.widened import Widened, to_float64
@@ -104,6 +105,7 @@ def exact_items(engine: Engine, x: Tensor) -> Tensor | None:
 def _inexact_tiers(engine: Engine, x: Tensor) -> list[Tier]:
     single = x.dtype == torch.float32
     may_guard = engine.problem.constrained and not _is_opaque(engine) and not engine.is_linear()
+    may_guard = may_guard and can_watch()
     if not x.shape[0]:
         return []
     may_pivot = not single and _may_need_pivots(engine.problem)

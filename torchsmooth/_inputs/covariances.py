@@ -12,6 +12,10 @@ from .._solvers.widened import to_float64
 from .checks import check_finite, preview
 
 _SINGLE = torch.finfo(torch.float32).eps  # a float64 matrix may have been computed in float32
+_BY_ROW = (
+    ". For variances that differ between rows or series, pass them as `inputs`, and a function of "
+    "their row as the noise, such as `lambda u: u`."
+)
 _DEFINITE = "a positive definite covariance"
 
 
@@ -55,7 +59,7 @@ def spread(name: str, values: Tensor, size: int) -> Tensor:
     if shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"{name}: expected a number, {size} variances or a {size} x {size} matrix, "
-            f"got shape {shape}"
+            f"got shape {shape}" + _BY_ROW * (name.endswith("noise") and math.prod(shape) > size)
         )
     return values if shape else values.unsqueeze(-1).expand(-1, -1, size)
 

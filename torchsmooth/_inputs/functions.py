@@ -17,6 +17,11 @@ from .covariances import spread
 from .parts import CapturedNoise, CovarianceOfState, ModelParts, ObservationNoise
 from .signatures import required_arguments, unfed_argument, with_optional_inputs
 
+_JOIN = (
+    "To give a network the inputs too, wrap it in a module whose forward(x, u) returns "
+    "net(torch.cat([x, u]))."
+)
+
 
 class Constant(NamedTuple):
     """A covariance that is the same in every row: a number, a vector or a matrix."""
@@ -89,7 +94,13 @@ def capture_functions(
     state, probe = typical
 
     def of_state(name: str, function: Any) -> CapturedFunction:
-        return _capture(name, function, row, state, probe=probe)
+        try:
+            return _capture(name, function, row, state, probe=probe)
+        except ValueError as error:
+            is_alone = row is not None and len(with_arguments(name, function, row, state)[1]) == 1
+            if is_alone and "shapes cannot be multiplied" in str(error):
+                raise ValueError(f"{error}. It gets the state alone. {_JOIN}") from error
+            raise
 
     def noise_of(name: str, like: Tensor, columns: int | None) -> Any:
         """`like` (n,) is one value that the noise belongs to."""
@@ -146,7 +157,7 @@ def _warn_of_unused_inputs(parts: ModelParts, functions: ModelFunctions) -> None
         warn(
             "inputs: no function of the model takes them, so they have no effect. A function gets "
             "their row if it requires a second argument, or has one called `u` or `inputs` that "
-            "defaults to None.",
+            f"defaults to None. {_JOIN}",
             UserWarning,
         )
         return

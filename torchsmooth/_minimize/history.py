@@ -97,23 +97,35 @@ class Failures(NamedTuple):
 class Record:
     """One iteration, as a `callback` gets it. Tensors are `(...)`, one entry for each trajectory.
 
-    A trajectory that has stopped keeps its last values, with a step size of 0.
+    A trajectory that has stopped keeps its last values, with a step size of 0. With several starts
+    it is the best so far, and the rows of a long forecast are zero until the last record.
+
+    Attributes:
+        iteration: its number, from 1.
+        cost: after the step.
+        predicted_decrease: of the step; 0 where no positive definite model gave one.
+        step_size: the share of the step that was taken.
+        damping: what was added to the Hessian.
+        status: `Status.RUNNING` until a trajectory stops.
+        iterations: how many each has taken so far.
+        mean: `(..., T, d)`, the iterate. A callback gets it, and `history` does not keep it.
     """
 
-    iteration: int  # from 1
-    cost: Tensor  # after the step
-    predicted_decrease: Tensor  # of the step; 0 where no positive definite model gave one
-    step_size: Tensor  # 0 for a rejected step
+    iteration: int
+    cost: Tensor
+    predicted_decrease: Tensor
+    step_size: Tensor
     damping: Tensor
     status: Tensor
-    iterations: Tensor  # taken so far
-    mean: Tensor | None = None  # (..., T, d): the iterate; for callbacks, and not kept in history
+    iterations: Tensor
+    mean: Tensor | None = None
     # For the TensorBoard logger, in a callback's last record if any trajectory failed. It travels
     # here so that it also reaches a logger that is called from the user's own callback.
     failures: Failures | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def converged(self) -> Tensor:
+        """Flags `(...)`."""
         return self.status == Status.CONVERGED
 
     @property
@@ -130,7 +142,10 @@ def present(values: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tenso
 
 
 class History(Sequence[Record]):
-    """The `Record` of each iteration; the attributes stack them to `(iterations, ...)`."""
+    """The `Record` of each iteration; `history[i]` is one.
+
+    `cost`, `predicted_decrease`, `step_size` and `damping` stack theirs to `(iterations, ...)`.
+    """
 
     def __init__(
         self,

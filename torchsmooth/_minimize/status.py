@@ -5,7 +5,11 @@ from typing import Any
 
 
 class Status(enum.IntEnum):
-    """The codes in `result.status`, `(...)`. Each has a `cause` and a `remedy`."""
+    """The codes in `result.status`, `(...)`. Each has a `cause` and a `remedy`.
+
+    They are `CONVERGED`, `MAX_ITERATIONS`, `STALLED`, `SADDLE`, `NON_FINITE`, `PRECISION`,
+    `UNDETERMINED` and `INFEASIBLE`; and `RUNNING`, in the records of a solve under way.
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1

@@ -69,6 +69,11 @@ def discretize(drift: Callable[..., Tensor], dt: Any, substeps: int = 1) -> nn.M
             the step's row `(p,)` of `inputs`, as in `StateSpaceModel`, held over the step.
         dt: the time between rows: a number, or a function of the row of `inputs`.
         substeps: how many equal Runge-Kutta steps make one row.
+
+    Example:
+        >>> decay = ts.discretize(lambda x: -x, dt=0.1)
+        >>> decay(torch.ones(1))
+        tensor([0.9048])
     """
     substeps = check_count("substeps", substeps, 1)
     if not callable(dt):

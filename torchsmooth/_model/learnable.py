@@ -17,6 +17,10 @@ class LearnableCovariance(nn.Module):
     `initial` is a number, a vector `(n,)` of variances or a matrix `(n, n)`, and the covariance
     keeps that form. Calling the module returns it in that form. The parameters are logarithms of
     standard deviations and the entries of a triangular factor, which have no units.
+
+    Example:
+        >>> [round(x, 6) for x in ts.LearnableCovariance([1.0, 4.0])().tolist()]
+        [1.0, 4.0]
     """
 
     def __init__(self, initial: Data) -> None:

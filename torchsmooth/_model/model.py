@@ -27,16 +27,17 @@ _LATER_PARTS = {
 
 
 class StateSpaceModel(Module):
-    """A nonlinear state-space model, with one row for each state:
+    """A nonlinear state-space model, with one row for each state. Its parts can be reassigned.
 
         x[0] ~ N(prior_mean, prior_cov)
         x[k] = dynamics(x[k-1], u[k]) + q[k]      q[k] ~ process_noise(u[k])       k >= 1
         y[k] = observation(x[k], u[k]) + r[k]     r[k] ~ observation_noise(u[k])   k >= 0
 
     Args:
-        dynamics, observation: modules or functions of one state `(d,)`, which return `(d,)` and
-            `(m,)`. One that requires a second argument gets the step's row `(p,)` of `inputs`.
-            Under a multivariate `Likelihood`, `observation` returns what that law takes.
+        dynamics: a module or function from one state `(d,)` to the next `(d,)`. If it requires a
+            second argument, it gets the step's row `(p,)` of `inputs`.
+        observation: the same, from a state to what is measured `(m,)`. Under a multivariate
+            `Likelihood` it returns what that law takes.
         process_noise: a variance, a vector `(d,)` of variances or a matrix `(d, d)`, or a module or
             function of the row of `inputs` that returns one of those. It may be singular.
             Or `StudentT`, `Huber` or `StateDependent`.
@@ -46,13 +47,27 @@ class StateSpaceModel(Module):
         prior_cov: a number, a vector, a matrix or a `LearnableCovariance`. It may be singular, and
             a variance of `math.inf` is a flat prior. `"stationary"` is the covariance that stable
             dynamics settle at, linearised at `prior_mean`.
-        observation_angles, state_angles: the components whose residuals wrap to (-pi, pi].
-        state_quaternions, observation_quaternions: the first index of each unit quaternion
-            (w, x, y, z). It has 3 entries in every covariance: a rotation vector in its own frame.
+        observation_angles: the measurements whose residuals wrap to (-pi, pi].
+        state_angles: the same for the state's components.
+        state_quaternions: the first index of each unit quaternion (w, x, y, z). It has 3 entries in
+            every covariance: a rotation vector in its own frame.
+        observation_quaternions: the same for the measurements.
         bounds: `(lower, upper)` for the states, each `None`, a number or `(d,)` with infinities for
             free components. The model's functions never see a state outside them.
         constraints: a module or function of a state, and perhaps of the row of `inputs`, whose
             outputs must be at least 0 in every row.
+
+    Example:
+        >>> model = ts.StateSpaceModel(
+        ...     dynamics=lambda x: torch.stack([x[0] + x[1], x[1]]),  # a position and its speed
+        ...     observation=lambda x: x[:1],
+        ...     process_noise=[0.0, 0.01],
+        ...     observation_noise=0.25,
+        ...     prior_mean=[0.0, 0.0],
+        ...     prior_cov=1.0,
+        ... )
+        >>> [tuple(part.shape) for part in model.simulate(50, batch_shape=8)]
+        [(8, 50, 2), (8, 50, 1)]
     """
 
     process_noise: Any  # each takes any of its forms, and gives a tensor or what was callable
@@ -167,7 +182,7 @@ class StateSpaceModel(Module):
         for name in _PARTS[1:]:
             value = getattr(self, name)
             if isinstance(value, Tensor) and not value.is_meta:
-                count = (value.shape or (1,))[0] if name == "observation_noise" else size
+                count = (value.shape or (1,))[-1] if name == "observation_noise" else size
                 value = with_flat(name, value) if name == "prior_cov" else value
                 if (
                     states.rotations

@@ -26,8 +26,11 @@ class Result:
 
     Attributes:
         mean: `(..., T, d)`, the MAP trajectory; differentiable. Padded rows are zero.
-        cost: `(...)`, the negative log posterior without its constants; differentiable.
-        converged, iterations, status: `(...)`; `status` holds `Status` codes.
+        cost: `(...)`, the negative log posterior without its constants, but for those of a
+            `Likelihood`; differentiable.
+        converged: `(...)`, flags.
+        iterations: `(...)`, counts.
+        status: `(...)`, `Status` codes.
         history: a sequence of one record for each iteration, whose attributes `cost`,
             `predicted_decrease`, `step_size` and `damping` are `(iterations, ...)`.
 
@@ -36,6 +39,12 @@ class Result:
 
     A pickled or deep-copied result holds values and no graph. Both posteriors are computed for it,
     and the model stays behind.
+
+    Example:
+        >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
+        >>> result = ts.smooth(model, [1.0, 2.0, 3.0])
+        >>> result.sample(100).shape, round(result.log_likelihood.item(), 4)
+        (torch.Size([100, 3, 1]), -5.2316)
     """
 
     _labels: Labels | None = None  # of the rows of y; older pickles have none

@@ -47,7 +47,8 @@ def _make_safe(device: torch.device, undo: contextlib.ExitStack) -> None:
     if torch.is_anomaly_check_nan_enabled() and torch.is_anomaly_enabled():
         undo.callback(torch.set_anomaly_enabled, True, True)
         torch.set_anomaly_enabled(True, False)
-    backends = _backends(device.type)
+    if not (backends := _backends(device.type)):
+        return _make_older_torch_safe(device, undo)
     before = [getattr(backend, "fp32_precision", "ieee") for backend in backends]
     if set(before) <= {"none", "ieee"}:
         return
@@ -61,6 +62,15 @@ def _make_safe(device: torch.device, undo: contextlib.ExitStack) -> None:
         backend.fp32_precision = "ieee"
 
 
+def _make_older_torch_safe(device: torch.device, undo: contextlib.ExitStack) -> None:
+    if (before := torch.get_float32_matmul_precision()) != "highest":
+        undo.callback(torch.set_float32_matmul_precision, before)
+        torch.set_float32_matmul_precision("highest")
+    if device.type == "cuda" and torch.backends.cudnn.allow_tf32:
+        undo.callback(setattr, torch.backends.cudnn, "allow_tf32", True)
+        torch.backends.cudnn.allow_tf32 = False
+
+
 def _restore(backend: Any, value: str) -> None:
     backend.fp32_precision = "none"  # if the value was inherited, it stays so
     if backend.fp32_precision != value:
@@ -69,5 +79,8 @@ def _restore(backend: Any, value: str) -> None:
 
 @functools.cache
 def _backends(device: str) -> list[Any]:
+    """Those with a switch of their own, which older torch lacks."""
+    if not hasattr(torch.backends.mkldnn, "matmul"):
+        return []
     convolutions = torch.backends.cudnn if device == "cuda" else torch.backends.mkldnn
     return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul, convolutions.conv]  # type: ignore[attr-defined]

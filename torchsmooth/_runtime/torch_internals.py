@@ -1,7 +1,7 @@
 """Every private torch name that the package uses.
 
-If one of the tracing names goes, lowering reports that it cannot run and the tensor path takes
-over. The others fall back to doing nothing.
+If one of the tracing names goes, there is one warning and the tensor path takes over. The others
+fall back to doing nothing.
 """
 
 import contextlib
@@ -12,6 +12,8 @@ from typing import Any
 
 import torch
 
+from .warning import warn_of_slow_path
+
 # What a mode is called with: a torch function or ATen overload, and whatever it was given.
 Operation = Any
 Arguments = Any
@@ -20,8 +22,18 @@ Keywords = Any
 _DYNAMO = "torch._dynamo"  # importing it takes a second, and without it nothing is being compiled
 
 
+def can_watch() -> bool:
+    """Whether torch has what `dispatch_mode` needs. Its first no is a warning."""
+    has_mode = hasattr(sys.modules.get("torch.utils._python_dispatch"), "TorchDispatchMode")
+    if not (found := has_mode and hasattr(torch._C, "_current_graph_task_id")):
+        warn_of_slow_path(f"torch {torch.__version__} has no dispatch modes that it can use")
+    return found
+
+
 def dispatch_mode(handler: Callable[..., Any]) -> Any:
     """A context in which each ATen call goes to `handler(operation, args, kwargs)`."""
+    if not can_watch():
+        raise RuntimeError("torch has no dispatch modes")
     from torch.utils._python_dispatch import TorchDispatchMode
 
     class Mode(TorchDispatchMode):
@@ -39,14 +51,16 @@ def dispatch_mode(handler: Callable[..., Any]) -> Any:
 
 def decomposition(operation: Any) -> Callable[..., Any] | None:
     """Torch's own definition of an ATen operation in terms of simpler ones."""
-    from torch._decomp import decomposition_table
-
+    try:
+        from torch._decomp import decomposition_table
+    except ImportError:
+        return None
     return decomposition_table.get(operation)
 
 
 def is_symbolic_zero(tensor: torch.Tensor) -> bool:
     """Whether this is one of autograd's zero tensors, which have no storage."""
-    return tensor._is_zerotensor()
+    return getattr(tensor, "_is_zerotensor", bool)()
 
 
 def is_distribution_check(function: Any) -> bool:

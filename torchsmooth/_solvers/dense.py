@@ -29,7 +29,9 @@ def solve(problem: Quadratic) -> Minimiser:
         solution = one(*item)
         if not solution.definite:
             # Variances of very different sizes cancel in the Hessian, which the sweep never forms.
-            alone = Quadratic._make((*item, problem.constrained, None)).map(lambda part: part[None])
+            alone = Quadratic._make((*item, problem.constrained, None, None)).map(
+                lambda part: part[None]
+            )
             solution = Minimiser(*(part[0] for part in parallel.solve(alone)[:3]))
         solutions.append(solution)
     change, costate, definite, _ = zip(*solutions, strict=True)

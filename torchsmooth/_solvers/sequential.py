@@ -4,7 +4,6 @@ Where machine code cannot be had, the parallel solver gives the same answers in 
 """
 
 import functools
-import logging
 import struct
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._compiler.backends.llvm import machine_code, threads
+from .._runtime.warning import warn_of_slow_path
 from . import parallel
 from .blocks import Blocks, CompactQuadratic, Matrices
 from .linalg import diagonal
@@ -134,10 +134,5 @@ def _kernel(name: str, size: int | None) -> machine_code.Entry | None:
             description, lambda: build.optimised_ir(name, size, machine_code.ENTRY)
         )
     except (machine_code.UnavailableError, OSError) as error:
-        logging.getLogger("torchsmooth").warning(
-            "torchsmooth's sequential solver has no machine code for its %s (%s), so the parallel "
-            "solver stands in for it.",
-            name,
-            error,
-        )
+        warn_of_slow_path(f"machine code cannot be had ({error})")
         return None

@@ -92,6 +92,11 @@ class ConstantVelocity(_Timed):
     """Dynamics of a state `(2 * dimensions,)`: the positions, and then the velocities.
 
     `dt` is a number, or a function of the step's row `(p,)` of `inputs`.
+
+    Example:
+        >>> motion = ts.models.ConstantVelocity(dt=0.5, dimensions=1)
+        >>> motion(torch.tensor([0.0, 4.0])), motion.process_noise(acceleration=1.0)().shape
+        (tensor([2., 4.]), torch.Size([2, 2]))
     """
 
     def __init__(self, dt: TimeStep, dimensions: int = 2) -> None:
@@ -112,6 +117,10 @@ class CoordinatedTurn(_Timed):
     """Dynamics of a state `(5,)`, (px, py, vx, vy, w), that turns clockwise at the rate w.
 
     `dt` is a number, or a function of the step's row `(p,)` of `inputs`.
+
+    Example:
+        >>> irregular = ts.models.CoordinatedTurn(dt=lambda u: u[0])
+        >>> noise = irregular.process_noise(acceleration=0.01, turn=0.1)
     """
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:

@@ -31,6 +31,10 @@ class Bearings(_Sensors):
     """The direction `(m,)` of the position from each of `sensors` `(m, 2)`, in radians from x.
 
     List the outputs in the model's `observation_angles`, so that their residuals wrap.
+
+    Example:
+        >>> ts.models.Bearings([[0.0, 0.0]])(torch.ones(2)).rad2deg().tolist()
+        [45.0]
     """
 
     def __init__(self, sensors: Any) -> None:
@@ -45,7 +49,12 @@ class Bearings(_Sensors):
 
 @ready
 class Ranges(_Sensors):
-    """The distance `(m,)` from each of `sensors` `(m, n)` to the state's first n components."""
+    """The distance `(m,)` from each of `sensors` `(m, n)` to the state's first n components.
+
+    Example:
+        >>> ts.models.Ranges([[0.0, 0.0]])(torch.tensor([3.0, 4.0])).tolist()
+        [5.0]
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         square = self._offsets(x).square().sum(-1)

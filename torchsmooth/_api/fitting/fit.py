@@ -39,15 +39,22 @@ def fit(
 ) -> FitReport:
     """Maximise the summed `log_likelihood`, in place. The parameters' units do not matter.
 
+    `model`, `y`, `inputs`, `lengths` and `prior` are those of `smooth`.
+
     Args:
-        model, y, inputs, lengths, prior: as in `smooth`.
         parameters: the tensors to learn, or a dict of them by name: leaves that require a gradient,
             such as those that a function captures, or `inputs`. The default is the model's own.
         steps: the most quasi-Newton steps. With 0 it only judges the present parameters.
         writer: a TensorBoard `SummaryWriter`, or a log directory.
         progress: show a progress bar.
-        options: those of `smooth`, for the solves. `init` starts the first, and the others start
+        **options: those of `smooth`, for the solves. `init` starts the first, and the others start
             from the best so far. `on_failure` covers the fit itself too.
+
+    Example:
+        >>> noise = ts.LearnableCovariance(1.0)
+        >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 0.0, noise, [0.0], 0.0)
+        >>> ts.fit(model, [2.0, -2.0, 2.0, -2.0]).converged, round(noise.matrix.item(), 2)
+        (True, 4.0)
     """
     check_model(model)
     steps = check_count("steps", steps, 0)

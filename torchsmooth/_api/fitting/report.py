@@ -36,13 +36,20 @@ class FitReport:
     """What `fit` did. `print(report)` shows the estimates with their standard errors.
 
     A pickled or deep-copied report keeps that table, and has no `std_error`.
+
+    Attributes:
+        log_likelihood: summed over the trajectories, at the fitted parameters.
+        history: the same, at the start and after each step.
+        steps: how many were taken.
+        converged: whether a Newton step would gain next to nothing.
+        message: why it stopped, and what else is to be known.
     """
 
-    log_likelihood: float  # summed over the trajectories, at the fitted parameters
-    history: list[float] = dataclasses.field(repr=False)  # the same, at the start and by step
+    log_likelihood: float
+    history: list[float] = dataclasses.field(repr=False)
     steps: int
-    converged: bool  # whether a Newton step would gain next to nothing
-    message: str = ""  # why it stopped, and what else is to be known
+    converged: bool
+    message: str = ""
 
     def std_error(self, what: Tensor | Callable[[], Tensor]) -> Tensor:
         """The standard errors of a fitted tensor, or of what a function computes from such tensors.

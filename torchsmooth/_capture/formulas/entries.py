@@ -5,12 +5,12 @@ in for. Where torch's kernel is right for some arguments, it reaches it as `aten
 """
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import redispatch_function
 
 Table = dict[Callable[..., Any], Callable[..., Any]]
 
@@ -22,7 +22,21 @@ def run_body(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
     A mode otherwise sees the outermost call alone. This keeps torch's checks of the arguments.
     """
-    return redispatch_function(function, (), args, kwargs)
+    if hasattr(torch.overrides, "redispatch_function"):
+        return torch.overrides.redispatch_function(function, (), args, kwargs)
+    return _without_dispatch(function)(*args, **kwargs)
+
+
+@functools.cache
+def _without_dispatch(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For older torch: a copy whose first lines find no mode to hand the call to."""
+    tests = (f"has_torch_function{kind}" for kind in ("", "_unary", "_variadic"))
+    names = function.__globals__ | dict.fromkeys(tests, lambda *_: False)
+    twin = types.FunctionType(
+        function.__code__, names, None, function.__defaults__, function.__closure__
+    )
+    twin.__kwdefaults__ = function.__kwdefaults__
+    return twin
 
 
 def opened(*functions: Callable[..., Any]) -> Table:

@@ -208,6 +208,12 @@ class StudentT(_HeavyTailed):
     `scale` and `dof` are positive numbers or vectors `(m,)`; pass an `nn.Parameter` to learn one.
     `scale` may also be a module or function of the row of `inputs` that returns one of those.
     A residual r costs (dof + 1) / 2 * log(1 + (r / scale)^2 / dof).
+
+    Example:
+        >>> noise = ts.StudentT(scale=1.0, dof=4)
+        >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 0.1, noise, [0.0], 1.0)
+        >>> bool(ts.smooth(model, [0.0, 1000.0, 0.0]).mean.max() < 0.01)
+        True
     """
 
     _penalty = StudentPenalty
@@ -222,6 +228,9 @@ class Huber(_HeavyTailed):
     `scale` and `threshold` are positive numbers or vectors `(m,)`. The cost of a residual r is
     (r / scale)^2 / 2 while |r| / scale is below `threshold`, and grows linearly beyond.
     `scale` may also be a module or function of the row of `inputs` that returns a number or `(m,)`.
+
+    Example:
+        >>> by_accuracy = ts.Huber(scale=lambda u: u[0], threshold=1.345)
     """
 
     _penalty = HuberPenalty

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...._runtime.forks import build_lock
 from ...backend import Binding
-from ...expression import LoweringError
+from ...expression import NoMachineCode
 from ...loops import Loops
 from . import machine_code, threads
 from .lone_writer import LoneWriter
@@ -69,4 +69,4 @@ def load(ir: str) -> machine_code.Entry:
     try:
         return machine_code.load(ir, lambda: ir)
     except machine_code.UnavailableError as error:
-        raise LoweringError(f"machine code cannot be had ({error})") from error
+        raise NoMachineCode(f"machine code cannot be had ({error})") from error

@@ -178,7 +178,6 @@ LOG_PROBS: dict[type, Callable[[Any, Tensor], Tensor]] = {
     distributions.Categorical: _categorical,
     distributions.ContinuousBernoulli: _continuous_bernoulli,
     distributions.Dirichlet: _dirichlet,
-    distributions.GeneralizedPareto: _generalized_pareto,
     distributions.Geometric: _geometric,
     distributions.Kumaraswamy: _kumaraswamy,
     distributions.MixtureSameFamily: _mixture,
@@ -190,3 +189,5 @@ LOG_PROBS: dict[type, Callable[[Any, Tensor], Tensor]] = {
     distributions.Weibull: _weibull,
     LogitRelaxedBernoulli: _logit_relaxed_bernoulli,
 }
+if hasattr(distributions, "GeneralizedPareto"):  # older torch lacks it
+    LOG_PROBS[distributions.GeneralizedPareto] = _generalized_pareto

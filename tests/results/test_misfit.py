@@ -1,0 +1,53 @@
+"""The natural mistakes, and what each is told."""
+
+import warnings
+
+import pytest
+import torch
+
+import torchsmooth as ts
+from tests.support import seeded, walk
+
+
+def series():
+    return walk(process_noise=0.1, observation_noise=0.01).simulate(40, 6, generator=seeded())[1]
+
+
+def warnings_of(call, *arguments):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments)
+    return [str(x.message) for x in caught if x.category is ts.MisfitWarning]
+
+
+def test_time_major_data_get_one_warning():
+    model = walk(process_noise=0.1, observation_noise=0.01)
+    assert not warnings_of(ts.Smoother(model, compile=False), series())
+    (text,) = warnings_of(ts.smooth, model, series().transpose(0, 1))
+    assert "(40, 6, 1)" in text and "y.movedim(0, -2)" in text
+    assert not warnings_of(ts.smooth, model, series().transpose(0, 1))
+
+
+@pytest.mark.parametrize(("factor", "said"), [(1e-2, "far too small"), (1e2, "far too large")])
+def test_a_layer_warns_of_noise_that_is_far_off(factor, said):
+    model = walk(process_noise=0.1 * factor, observation_noise=0.01 * factor)
+    assert not warnings_of(ts.Smoother(model, compile=False, on_failure="ignore"), series())
+    (text,) = warnings_of(ts.Smoother(model, compile=False), series())
+    assert said in text and "not standard deviations" in text
+
+
+def test_noise_that_is_being_learned_may_be_off():
+    model = walk(process_noise=ts.LearnableCovariance(1e-4), observation_noise=1e-4)
+    assert not warnings_of(ts.Smoother(model, compile=False), series())
+
+
+@pytest.mark.parametrize("shape", [(6, 40, 1), (40, 1), (40,)])
+def test_variances_by_row_are_sent_to_the_inputs(shape):
+    with pytest.raises(ValueError, match="pass them as `inputs`"):
+        ts.smooth(walk(observation_noise=torch.ones(shape)), series())
+
+
+def test_a_sequential_is_told_how_to_take_inputs():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 1))
+    with pytest.raises(ValueError, match=r"state alone.*torch.cat\(\[x, u\]\)"):
+        ts.smooth(walk(dynamics=network), series(), torch.ones(40, 1))
