@@ -3,7 +3,7 @@
 All functions broadcast over leading axes and work inside a model's functions. Their derivatives
 are right at the identity too, to the third at least.
 
-Example:
+Examples:
     >>> quarter_turn = ts.quaternion.exp(torch.tensor([0.0, 0.0, torch.pi / 2]))
     >>> ts.quaternion.rotate(quarter_turn, torch.tensor([1.0, 0.0, 0.0])).round().abs()
     tensor([0., 1., 0.])

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchsmooth as ts
-from tests.model.test_rotations import tumbler
+from tests.model.test_rotations import constant, tumbler
 from tests.support import close, seeded, tensor, walk
 
 
@@ -46,3 +46,32 @@ def test_limits_hold_in_every_window(limits, path):
     y = tensor([[-1.0, -2.0, -3.0], [1.0, 2.0, 3.0]])[..., None]
     last = streamed(walk(**limits), y, 1, **path)
     close(last.mean, [[0.0, 0.0], [23 / 13, 31 / 13]], 1e-8)
+
+
+def test_rows_wait_until_the_orientation_is_known():
+    """One direction is seen at a time, so the first row alone leaves a turn about it open."""
+    model = constant(
+        observation=lambda q, u: ts.quaternion.rotate(ts.quaternion.inverse(q), u),
+        observation_quaternions=[],
+        observation_noise=1e-4,
+        process_noise=1e-6,
+        prior_cov=10.0,
+    )
+    truth, directions = ts.quaternion.exp([1.0, 2.0, 0.5]), torch.eye(3).double()[[0, 0, 1, 2]]
+    y = ts.quaternion.rotate(ts.quaternion.inverse(truth), directions)
+    smoother = ts.OnlineSmoother(model, 0, compile=False)
+    means = [smoother(*rows) for rows in zip(y.split(1), directions.split(1), strict=True)]
+    close(means[-1][0].abs(), truth.abs(), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("noises", "y"),
+    [
+        ({"process_noise": 1e-4, "observation_noise": ts.StudentT(0.05, 4)}, [5.0, 0.0, 0.0, 0.0]),
+        ({"process_noise": ts.StudentT(0.01, 2), "observation_noise": 0.1}, [0.0] * 6 + [3.0] * 2),
+    ],
+)
+def test_a_window_takes_back_what_it_has_written_off(noises, y):
+    model = walk(**noises, prior_cov=100.0)
+    last = streamed(model, tensor(y)[:, None], 10, compile=True)
+    close(last.mean[-1], [y[-1]], 0.02)

@@ -112,6 +112,19 @@ def test_far_beyond_a_limit_the_posterior_has_the_exponential_laws_deviation(lim
     close(result.std[0] / deviation, [1.0], 0.01)
 
 
+def test_a_huge_margin_elsewhere_does_not_weaken_a_constraint():
+    ceiling = ts.smooth(walk(constraints=lambda x, u: u - x), tensor(WALK_Y), [1e30, 1.0, 1e30])
+    close(ceiling.mean, [2 / 3, 1.0, 2.0], 1e-8)
+    floor = ts.smooth(walk(constraints=lambda x: x.exp() - 2), tensor([-9.0, 10.0, 20.0, 40.0]))
+    close(floor.mean[0], [math.log(2)], 1e-8)
+    close(ts.smooth(walk(bounds=([0], [3e38])), tensor(WALK_Y)).mean, WALK_MEAN, 1e-8)
+
+
+@pytest.mark.parametrize("limits", [{"bounds": (-1, 1)}, {"constraints": lambda x: 1 - x @ x}])
+def test_a_start_that_is_the_answer_to_every_stage(limits):
+    assert not ts.smooth(walk(**limits), tensor([0.0, math.nan])).mean.any()
+
+
 def test_constraints_that_cannot_be_met_fail_alone():
     model = walk(constraints=lambda x, u: torch.cat([x - u, 1 - x]))
     y, floors = tensor(WALK_Y).expand(2, 3)[..., None], tensor([0.0, 2.0])[:, None, None]

@@ -249,11 +249,16 @@ def test_the_start_copes_with_half_a_turn_and_fast_turning():
 
 def test_a_bad_quaternion_fails_alone():
     y = tensor([[IDENTITY] * 2, [IDENTITY, [0.0] * 4], [IDENTITY, [NAN, 1.0, 0.0, 0.0]]])
-    result = ts.smooth(constant(process_noise=1.0), y, on_failure="ignore")
+    with pytest.warns(UserWarning, match="y: expected a unit quaternion"):
+        result = ts.smooth(constant(process_noise=1.0), y, on_failure="ignore")
     assert result.status.tolist() == [0, ts.Status.NON_FINITE, 0]
     close(result.std[2, 1], [1.01**0.5] * 3)
-    with pytest.warns(UserWarning, match="y: expected a unit quaternion"):
-        ts.smooth(constant(), 5 * y[0])
+
+
+def test_a_learned_prior_may_leave_the_unit_sphere():
+    model = constant(prior_mean=torch.nn.Parameter(tensor([0.0, 3.0, 0.0, 0.0])), prior_cov=1.0)
+    with torch.no_grad():
+        close(ts.smooth(model, tensor([[NAN] * 4])).mean.abs(), [[0.0, 1.0, 0.0, 0.0]])
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,7 @@ def kalman_filter(
     is left out, with that warning and a log-likelihood of -inf. There is no gradient: a backward
     pass is an error.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
         >>> mean, cov = ts.kalman_filter(model, [2.0])
         >>> round(mean.item(), 6), round(cov.item(), 6)

@@ -71,7 +71,7 @@ def smooth(
         callback: called after each iteration with its `Record`.
         progress: show a progress bar.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
         >>> result = ts.smooth(model, [1.0, None, 3.0])
         >>> result.mean.shape, result.cov.shape, bool(result.converged)

@@ -20,7 +20,7 @@ class Smoother(nn.Module):
     `options` are the keyword arguments of `smooth`, but for `lengths`, `init` and `prior`, which
     belong to each call. The layer's parameters are those of `model`.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
         >>> y = torch.ones(8, 20, 1, requires_grad=True)
         >>> ts.Smoother(model, on_failure="raise")(y).sum().backward()

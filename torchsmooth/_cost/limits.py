@@ -26,6 +26,7 @@ AMPLE = 1e100  # stands in for an infinite margin
 SLACK = 1e-300  # the least settled multiplier
 _KEPT = 1e-3  # the least share of a multiplier, or of the price's lead over it, that a step leaves
 _MOST_STIFFNESS = 1e10  # times the margin's variance under the process noise; more drowns the sweep
+_LEAST_PRICE = 1e-4  # times the margin's size
 _LEAST_MARGIN = 100  # times its rounding, or the multiplier would be all error
 
 
@@ -86,9 +87,10 @@ class Limits(Term):
     ) -> Share:
         """With the `pull` (N, n) and its derivatives, `pull_slope` (N, n, d)."""
         margin, jacobian = self._linearised(x, inputs, bound_values)
-        _, pull, stiffness = self._barrier(margin, limit_numbers)
+        loss, pull, stiffness = self._barrier(margin, limit_numbers)
         slope, size = -stiffness.unsqueeze(-1) * jacobian, self._size(x, jacobian)
-        rounding = (stiffness * size.square()).sum(-1) / 2, (pull * size).sum(-1)
+        first = pull * size + loss.abs() + Numbers.of(limit_numbers).weight
+        rounding = (stiffness * size.square()).sum(-1) / 2, first.sum(-1)
         return {
             "gradient": -times(jacobian.mT, pull),
             "curvature": -jacobian.mT @ slope,
@@ -177,7 +179,8 @@ class Limits(Term):
             Numbers.of(limit_numbers),
         )
         aim, growth = stage[:, :1], stage[:, 1:]
-        stiff = old.estimate.square() * times(jacobian.square(), spread) / _MOST_STIFFNESS
+        variance = times(jacobian.square(), spread)
+        stiff = old.estimate.square() * variance / _MOST_STIFFNESS
         rounded = (
             old.estimate * self._size(x, jacobian) * (_LEAST_MARGIN * torch.finfo(x.dtype).eps)
         )
@@ -185,7 +188,11 @@ class Limits(Term):
             aim > 0, old.weight.minimum(aim.maximum(stiff).maximum(rounded)), old.weight
         )
         estimate = torch.where(aim > 0, old.estimate, self._barrier(margin, limit_numbers).pull)
-        return {"numbers": Numbers(weight, estimate, old.price * growth, old.settled).stacked()}
+        # The first price goes by the start, where a margin may have been of quite another size.
+        size = (margin.square() + variance).sqrt()
+        least = torch.where((aim > 0) & (old.price > 0) & (size > 0), _LEAST_PRICE / size, 0)
+        price = (old.price * growth).maximum(least)
+        return {"numbers": Numbers(weight, estimate, price, old.settled).stacked()}
 
     @property
     def bounded(self) -> int:

@@ -196,6 +196,7 @@ def with_arguments(
         if row is None:
             raise ValueError(
                 f"inputs: expected shape (..., T, p), since {name} requires a row of them, got None"
+                + ". For a function of the state, use ts.StateDependent." * name.endswith("noise")
             )
         return function, [*leading, row]
     if row is not None and (willing := with_optional_inputs(function, len(leading))) is not None:

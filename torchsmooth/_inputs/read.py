@@ -16,6 +16,7 @@ from .._cost.terms import Terms
 from .._cost.varying import VaryingGaussian, VaryingObservation
 from .._runtime import memory
 from .._runtime.small import by_value
+from .._runtime.warning import warn
 from .._solvers import linalg
 from .._solvers.widened import has_float64
 from .arrays import Data, move
@@ -28,7 +29,7 @@ from .links import read_links
 from .noise_values import evaluate_covariance
 from .parts import CapturedNoise, ModelParts
 from .prior import CallPrior, PriorArgument, read_prior
-from .spaces import bound_values, packed, typical_states
+from .spaces import bound_values, odd_quaternion, packed, typical_states
 from .stationary import stationary_cov
 from .unused_inputs import fill_unused, typical_row
 
@@ -79,7 +80,9 @@ def read_call(
         problem = problem.replace(flat=tuple(flat.nonzero()[:, 0].tolist()))
     start = None if init is None else read_trajectory("init", init, batch, states.full_size)
     if start is not None and states.rotations:
-        start = torch.where(batch.live().unsqueeze(-1), packed("init", start, states), 0)
+        start = torch.where(batch.live().unsqueeze(-1), packed(start, states), 0)
+        if len(start) and not start.sum((1, 2)).isfinite().any():
+            raise ValueError("init: expected unit quaternions, such as (1, 0, 0, 0), got zeros")
     return Call(problem, start, batch.shape, dtype, batch.inputs, functions.observation_noise)
 
 
@@ -122,13 +125,24 @@ def _prior_mean(parts: ModelParts, states: Manifold, batch: Batch, own: CallPrio
         mean = move("prior_mean", parts.prior_mean, batch.y, "prior_mean" in parts.portable)
         if mean.ndim < 2:
             check_finite("prior_mean", mean)
-            mean = packed("prior_mean", mean, states, strict=True)
+            mean = _packed_prior("prior_mean", mean[None], states)
             return mean.reshape(1, 1, -1).clone(memory_format=torch.contiguous_format)
         flat = flatten_batch("prior_mean", mean, batch.shape, 1)
     else:
         flat = own.means(batch)
-    flat = packed("prior" if own else "prior_mean", flat, states, strict=len(flat) == 1)
+    flat = _packed_prior("prior" if own else "prior_mean", flat, states)
     return flat.unsqueeze(1).clone(memory_format=torch.contiguous_format)
+
+
+def _packed_prior(name: str, means: Tensor, states: Manifold) -> Tensor:
+    """Of means (B or 1, full size), whose norms may have drifted in training."""
+    if (
+        states.rotations
+        and len(means) == 1
+        and (fault := odd_quaternion(name, means, states, True))
+    ):
+        raise ValueError(fault)
+    return packed(means, states)
 
 
 def _capture(
@@ -176,7 +190,9 @@ def _assemble(
     """Evaluate the noises, and join them with the functions and the data."""
     states, seen = functions.states, parts.measurements(batch.y.shape[2])
     if seen.rotations:
-        batch = batch._replace(y=packed("y", batch.y, seen))
+        if fault := odd_quaternion("y", batch.y, seen):
+            warn(f"{fault}. Any but zero is normalised.", UserWarning)
+        batch = batch._replace(y=packed(batch.y, seen))
     y, size, given, holes = batch.y, states.size, batch, None
     if batch.inputs is not None:
         filled = fill_unused(batch, functions, seen)

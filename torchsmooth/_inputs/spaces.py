@@ -1,6 +1,7 @@
 """The spaces of a model's states and measurements, from its angles, quaternions and bounds."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -8,7 +9,6 @@ from torch import Tensor
 from .._capture.probes import near
 from .._cost.manifold import Manifold
 from .._runtime.small import numbers
-from .._runtime.warning import warn
 from .checks import preview, within
 
 Limits = tuple[Tensor | None, Tensor | None]  # the lower and the upper bounds: numbers or vectors
@@ -63,7 +63,7 @@ def _ends(bounds: Limits, size: int, quaternions: list[int]) -> tuple[list[float
         if not lower < upper:
             raise ValueError(
                 f"bounds: expected each lower bound below its upper one, got {lower:g} and "
-                f"{upper:g} for component {i}"
+                f"{upper:g} for component {i}. The pair is (all lower bounds, all upper bounds)."
             )
         if i in quaternions and (lower, upper) != (-math.inf, math.inf):
             raise ValueError(
@@ -83,36 +83,42 @@ def bound_values(bounds: Limits, space: Manifold, like: Tensor) -> Tensor:
     return torch.cat(parts)[None, None]
 
 
-def packed(name: str, values: Tensor, space: Manifold, strict: bool = False) -> Tensor:
-    """`space.pack`, with an error if `strict`, or else a warning, for what is no rotation.
-
-    A quaternion with a NaN is all NaN, and one that is zero or infinite is all inf. The norm of one
-    that is being learned is its own affair.
-    """
+def packed(values: Tensor, space: Manifold) -> Tensor:
+    """`space.pack`. A quaternion with a NaN is all NaN, and one that is zero or infinite all inf."""
     if not space.rotations:
         return values
-    values, sizes = values.clone(), []
-    for count, first in enumerate(space.rotations):
-        q = values[..., first + count : first + count + 4]
-        sizes.append(norm := torch.linalg.vector_norm(q.detach(), dim=-1, keepdim=True))
-        is_sound = (norm > 0) & norm.isfinite()
-        odd = ((norm - 1).abs() > _OFF_NORM) & (is_sound | strict)
-        if odd.any() and (not values.requires_grad or (strict and not is_sound.all())):
-            message = (
-                f"{name}: expected a unit quaternion (w, x, y, z) from component {first + count} "
-                f"on, got {preview(q[odd[..., 0]][0])}"
-            )
-            if strict:
-                raise ValueError(message)
-            warn(f"{message}. It is normalised.", UserWarning)
-        q.copy_(torch.where(is_sound, q, 1))  # so that no NaN enters a gradient
+    values, norms = values.clone(), []
+    for _, q in _quaternions(values, space):
+        norms.append(norm := torch.linalg.vector_norm(q.detach(), dim=-1, keepdim=True))
+        q.copy_(torch.where((norm > 0) & norm.isfinite(), q, 1))  # so no NaN enters a gradient
     values = space.pack(values)
-    for first, norm in zip(space.rotations, sizes, strict=True):
+    for first, norm in zip(space.rotations, norms, strict=True):
         own = values[..., first : first + 3]
         own.masked_fill_((norm == 0) | norm.isinf(), torch.inf).masked_fill_(
             norm.isnan(), torch.nan
         )
     return values
+
+
+def odd_quaternion(
+    name: str, values: Tensor, space: Manifold, only_zero: bool = False
+) -> str | None:
+    """A message if some quaternion's norm is far from 1. One that is learned only must not be 0."""
+    for first, q in _quaternions(values.detach(), space):
+        norm = torch.linalg.vector_norm(q, dim=-1)
+        odd = norm == 0 if only_zero or values.requires_grad else (norm - 1).abs() > _OFF_NORM
+        if odd.any():
+            return (
+                f"{name}: expected a unit quaternion (w, x, y, z) from component {first} on, "
+                f"got {preview(q[odd][0])}"
+            )
+    return None
+
+
+def _quaternions(values: Tensor, space: Manifold) -> Iterator[tuple[int, Tensor]]:
+    """Each one's first index in the unpacked `values`, and a view of it."""
+    for count, first in enumerate(space.rotations):
+        yield first + count, values[..., first + count : first + count + 4]
 
 
 def typical_states(prior_mean: Tensor, space: Manifold) -> tuple[Tensor, Tensor]:

@@ -36,9 +36,12 @@ def within_bounds(problem: Problem, x: Tensor, share: float = 1.0) -> Tensor:
     process = (process * moving).amax(1, keepdim=True)
     scale = torch.where(process > 0, process, prior.masked_fill(is_flat(prior), 0))
     aside = _ASIDE * torch.minimum(torch.where(scale > 0, scale, 1), upper - lower)
-    size = torch.maximum(*(end.abs().nan_to_num(0.0, 0.0) for end in (lower, upper)))
-    aside = share * torch.maximum(aside, (1e-8 * size).minimum((upper - lower) / 4))
-    return torch.where(x.isfinite(), x.clamp(lower + aside, upper - aside), x)
+    rounding = (
+        (1e-8 * end.abs().nan_to_num(0.0, 0.0)).minimum((upper - lower) / 4)
+        for end in (lower, upper)
+    )
+    above, below = (share * aside.maximum(least) for least in rounding)
+    return torch.where(x.isfinite(), x.clamp(lower + above, upper - below), x)
 
 
 def is_blocked(problem: Problem, x: Tensor) -> Tensor:

@@ -44,6 +44,11 @@ def against_gaussian(engine: Engine, start_of: Callable[[Engine], Tensor]) -> Te
     return x
 
 
+def has_tails(problem: Problem) -> bool:
+    """Whether `against_gaussian` has anything to try."""
+    return _without_tails(problem) is not None and not problem.terms.has_network
+
+
 def _answers(
     gaussian: Engine, start_of: Callable[[Engine], Tensor], widenings: int
 ) -> Iterator[tuple[Tensor, Tensor]]:

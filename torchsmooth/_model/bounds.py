@@ -1,11 +1,14 @@
 """The bounds of a model's states."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
 
 from .._inputs.arrays import hold
+
+_FREE = {"lower": -math.inf, "upper": math.inf}
 
 
 class Bounds(nn.Module):
@@ -22,6 +25,8 @@ class Bounds(nn.Module):
             if value is None:
                 self.register_buffer(name, None)
                 continue
+            if isinstance(value, list | tuple):  # None is a free component here too
+                value = [_FREE[name] if x is None else x for x in value]
             try:
                 hold(self, name, value)
             except TypeError as error:

@@ -70,7 +70,7 @@ def discretize(drift: Callable[..., Tensor], dt: Any, substeps: int = 1) -> nn.M
         dt: the time between rows: a number, or a function of the row of `inputs`.
         substeps: how many equal Runge-Kutta steps make one row.
 
-    Example:
+    Examples:
         >>> decay = ts.discretize(lambda x: -x, dt=0.1)
         >>> decay(torch.ones(1))
         tensor([0.9048])

@@ -18,7 +18,7 @@ class LearnableCovariance(nn.Module):
     keeps that form. Calling the module returns it in that form. The parameters are logarithms of
     standard deviations and the entries of a triangular factor, which have no units.
 
-    Example:
+    Examples:
         >>> [round(x, 6) for x in ts.LearnableCovariance([1.0, 4.0])().tolist()]
         [1.0, 4.0]
     """

@@ -14,7 +14,7 @@ from .._inputs.checks import as_indices, check_finite, preview
 from .._inputs.covariances import constant_root, with_flat
 from .._inputs.parts import CovarianceOfState, ModelParts, ObservationNoise
 from .._inputs.signatures import required_arguments
-from .._inputs.spaces import packed
+from .._inputs.spaces import odd_quaternion
 from .bounds import Bounds
 from .learnable import LearnableCovariance
 from .simulate import simulate
@@ -57,7 +57,7 @@ class StateSpaceModel(Module):
         constraints: a module or function of a state, and perhaps of the row of `inputs`, whose
             outputs must be at least 0 in every row.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(
         ...     dynamics=lambda x: torch.stack([x[0] + x[1], x[1]]),  # a position and its speed
         ...     observation=lambda x: x[:1],
@@ -178,7 +178,8 @@ class StateSpaceModel(Module):
         size = states.size
         if self.prior_mean.ndim < 2:
             check_finite("prior_mean", self.prior_mean)
-            packed("prior_mean", self.prior_mean * 1.0, states, strict=True)
+            if fault := odd_quaternion("prior_mean", self.prior_mean * 1.0, states):
+                raise ValueError(fault)
         for name in _PARTS[1:]:
             value = getattr(self, name)
             if isinstance(value, Tensor) and not value.is_meta:
@@ -198,7 +199,12 @@ class StateSpaceModel(Module):
 
 def parts_of(model: StateSpaceModel) -> ModelParts:
     """The model's parts as they are now. It is no method, since those are public promises."""
-    noise = model.observation_noise
+    noise, needed = model.observation_noise, getattr(model.dynamics, "required_quaternion", None)
+    if needed is not None and needed not in model.state_quaternions:
+        raise ValueError(
+            f"state_quaternions: expected [{needed}] for {type(model.dynamics).__name__}, "
+            f"got {list(model.state_quaternions)}"
+        )
     if model.observation_quaternions and not getattr(noise, "is_additive", True):
         raise ValueError(
             "observation_quaternions: expected none under a Likelihood, whose law alone says what "

@@ -40,7 +40,7 @@ class Result:
     A pickled or deep-copied result holds values and no graph. Both posteriors are computed for it,
     and the model stays behind.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
         >>> result = ts.smooth(model, [1.0, 2.0, 3.0])
         >>> result.sample(100).shape, round(result.log_likelihood.item(), 4)

@@ -83,4 +83,4 @@ def _backends(device: str) -> list[Any]:
     if not hasattr(torch.backends.mkldnn, "matmul"):
         return []
     convolutions = torch.backends.cudnn if device == "cuda" else torch.backends.mkldnn
-    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul, convolutions.conv]  # type: ignore[attr-defined]
+    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul, convolutions.conv]

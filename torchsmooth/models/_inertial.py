@@ -25,7 +25,7 @@ class InertialNavigation(_Timed):
         biases: whether the gyroscope's and then the accelerometer's bias follow in the state, which
             makes it `(16,)`. They are taken off the readings.
 
-    Example:
+    Examples:
         >>> imu = ts.models.InertialNavigation(dt=0.01)
         >>> noise = imu.process_noise(gyroscope=1e-6, accelerometer=1e-3)
         >>> at_rest = [0.0] * 6 + [1.0, 0.0, 0.0, 0.0]
@@ -35,7 +35,7 @@ class InertialNavigation(_Timed):
     """
 
     gravity: Tensor
-    requires_inputs, ignores_inputs = True, False
+    requires_inputs, ignores_inputs, required_quaternion = True, False, 6
 
     def __init__(
         self, dt: TimeStep, *, gravity: Data = (0.0, 0.0, -9.81), biases: bool = False

@@ -93,7 +93,7 @@ class ConstantVelocity(_Timed):
 
     `dt` is a number, or a function of the step's row `(p,)` of `inputs`.
 
-    Example:
+    Examples:
         >>> motion = ts.models.ConstantVelocity(dt=0.5, dimensions=1)
         >>> motion(torch.tensor([0.0, 4.0])), motion.process_noise(acceleration=1.0)().shape
         (tensor([2., 4.]), torch.Size([2, 2]))
@@ -118,7 +118,7 @@ class CoordinatedTurn(_Timed):
 
     `dt` is a number, or a function of the step's row `(p,)` of `inputs`.
 
-    Example:
+    Examples:
         >>> irregular = ts.models.CoordinatedTurn(dt=lambda u: u[0])
         >>> noise = irregular.process_noise(acceleration=0.01, turn=0.1)
     """

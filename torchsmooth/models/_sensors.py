@@ -32,7 +32,7 @@ class Bearings(_Sensors):
 
     List the outputs in the model's `observation_angles`, so that their residuals wrap.
 
-    Example:
+    Examples:
         >>> ts.models.Bearings([[0.0, 0.0]])(torch.ones(2)).rad2deg().tolist()
         [45.0]
     """
@@ -51,7 +51,7 @@ class Bearings(_Sensors):
 class Ranges(_Sensors):
     """The distance `(m,)` from each of `sensors` `(m, n)` to the state's first n components.
 
-    Example:
+    Examples:
         >>> ts.models.Ranges([[0.0, 0.0]])(torch.tensor([3.0, 4.0])).tolist()
         [5.0]
     """

@@ -50,7 +50,7 @@ def fit(
         **options: those of `smooth`, for the solves. `init` starts the first, and the others start
             from the best so far. `on_failure` covers the fit itself too.
 
-    Example:
+    Examples:
         >>> noise = ts.LearnableCovariance(1.0)
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 0.0, noise, [0.0], 0.0)
         >>> ts.fit(model, [2.0, -2.0, 2.0, -2.0]).converged, round(noise.matrix.item(), 2)

@@ -44,7 +44,7 @@ class OnlineSmoother(nn.Module):
         lag: how many earlier rows an update estimates again. With 0 this is an iterated filter.
         **options: the keyword arguments of `smooth`, but for `lengths`, `init` and `prior`.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
         >>> smoother = ts.OnlineSmoother(model, lag=1)
         >>> [len(smoother.update([[y]]).mean) for y in (1.0, 2.0, 3.0)]

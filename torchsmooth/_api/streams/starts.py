@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from ..._engines.engine import Engine
+from ..._minimize.outliers import against_gaussian, has_tails
 from ..._minimize.start import starting_points
 from ..._runtime.small import is_true
 from .state import appended, rows_from
+
+_SURPRISING = 1.5  # for one Gaussian measurement, an error of two standard deviations
 
 
 def extended(engine: Engine, x: Tensor, lengths: Tensor | None, new_rows: int) -> Tensor:
@@ -55,10 +58,23 @@ def start_of(engine: Engine, x: Tensor, is_warm: Tensor, new_rows: int, starts: 
             prior_mean=x[items[:, None], rows[:, :1]],
         )
         x[items[:, None], rows] = _from_nothing(engine.on(tail), 1)
+    if has_tails(problem):
+        # The last solution has written off what it did not believe, and would never look again.
+        for items, part in engine.parts(is_warm[:, 0] & _are_surprising(engine, x, new_rows)):
+            x[items] = against_gaussian(part, lambda _, own=x[items]: own.clone())  # type: ignore[misc]
     if not is_true(is_warm):
         items = (~is_warm).nonzero()[:, 0]
         x[items] = _from_nothing(engine.on(problem.select(items)), starts)
     return x
+
+
+def _are_surprising(engine: Engine, x: Tensor, new_rows: int) -> Tensor:
+    """(B,): whether the loss of a new row at x is well above what noise usually gives."""
+    problem = engine.problem
+    loss = engine.inspect.ask("cost", (problem.terms.observation,), x=x)["loss"]
+    seen = (~problem.y.isnan()).sum(2)
+    is_new = torch.arange(x.shape[1], device=x.device) >= problem.lengths - new_rows
+    return (is_new & (loss > seen / 2 + _SURPRISING * seen.sqrt())).any(1)
 
 
 def _from_nothing(engine: Engine, starts: int) -> Tensor:

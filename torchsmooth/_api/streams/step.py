@@ -29,6 +29,7 @@ from .starts import extended, start_of
 from .state import Arrival, Streams, appended
 
 MOST_HELD = 100  # rows that wait beyond the lag for their data to settle a flat prior
+_ALIGNED, _MOST_UNALIGNED = 0.1, 2000  # radians of deviation, and the rows that wait for that
 _ABSURD = 2.0**53  # a cost in whose rounding error any ordinary row is lost
 _FAIR_TRY = 20  # iterations
 
@@ -85,7 +86,7 @@ def step(setup: Setup, streams: Streams, arrival: Arrival, kept: Kept | None) ->
 
     with torch.no_grad():
         x = extended(engine, streams.x, ends, count)
-        cut, folded = _folded(engine, x, cut)
+        cut, folded = _folded(engine, x, cut, streams.departed)
         departed, model = streams.departed + cut.leaving, reading.route.engine.problem
         if cut.most:
             with _tracking(is_tracked):
@@ -138,7 +139,7 @@ def _read(
     return reading, engine.on(engine.problem.replace(**data, **prior)), prior
 
 
-def _folded(engine: Engine, x: Tensor, cut: Cut) -> tuple[Cut, FoldedPrior]:
+def _folded(engine: Engine, x: Tensor, cut: Cut, departed: Tensor) -> tuple[Cut, FoldedPrior]:
     """The cut that can be made, and the prior of each window after it."""
     problem = engine.problem
     if not (cut.most and x.shape[0]):
@@ -147,6 +148,11 @@ def _folded(engine: Engine, x: Tensor, cut: Cut) -> tuple[Cut, FoldedPrior]:
     if is_widened is not None:  # a few more rows usually settle it, with no loss of digits
         waits = is_widened & (cut.leaving <= MOST_HELD)
         cut, is_widened = cut.holding(waits), is_widened & ~waits
+    if problem.space.rotations and not is_true(departed):
+        # A row that leaves is linearised for good, which an unknown orientation does not allow.
+        deviation = root[:, :, problem.space.is_turning].norm(dim=-1).amax(-1)
+        waits = (deviation > _ALIGNED) & (departed == 0) & (cut.leaving <= _MOST_UNALIGNED)
+        cut = cut.holding(waits) if waits.any() else cut
     if not cut.is_even:
         moves = (cut.leaving > 0).unsqueeze(2)
         mean = torch.where(moves, mean, problem.prior_mean)

@@ -39,7 +39,7 @@ class TensorBoardLogger:
     Rank r > 0 of a distributed run writes to the folder `rank<r>` inside the directory.
     A deep copy is the same logger. An unpickled one carries on in the same directory.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
         >>> with ts.TensorBoardLogger("runs/solve") as logger:
         ...     result = ts.smooth(model, [1.0, 2.0], callback=logger)

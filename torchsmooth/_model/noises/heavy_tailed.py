@@ -209,7 +209,7 @@ class StudentT(_HeavyTailed):
     `scale` may also be a module or function of the row of `inputs` that returns one of those.
     A residual r costs (dof + 1) / 2 * log(1 + (r / scale)^2 / dof).
 
-    Example:
+    Examples:
         >>> noise = ts.StudentT(scale=1.0, dof=4)
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 0.1, noise, [0.0], 1.0)
         >>> bool(ts.smooth(model, [0.0, 1000.0, 0.0]).mean.max() < 0.01)
@@ -229,7 +229,7 @@ class Huber(_HeavyTailed):
     (r / scale)^2 / 2 while |r| / scale is below `threshold`, and grows linearly beyond.
     `scale` may also be a module or function of the row of `inputs` that returns a number or `(m,)`.
 
-    Example:
+    Examples:
         >>> by_accuracy = ts.Huber(scale=lambda u: u[0], threshold=1.345)
     """
 

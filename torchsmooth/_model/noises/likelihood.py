@@ -44,7 +44,7 @@ class Likelihood(ObservationNoise):
     A law of your own needs only `log_prob`; `sample` if the model is to be simulated; and `mean`,
     `variance` and `cdf` for `Result.predict`, where a discrete `support` can replace the last.
 
-    Example:
+    Examples:
         >>> counts = ts.Likelihood(lambda z: torch.distributions.Poisson(z.exp()))
     """
 

@@ -15,7 +15,7 @@ class StateDependent(CovarianceOfState):
     matrix. For the process noise x is the state before the step. The cost gains half the
     log-determinant, and a state at which `fn` returns no such covariance is out of bounds.
 
-    Example:
+    Examples:
         >>> grows_with_range = ts.StateDependent(lambda x: 0.01 + 1e-4 * x[:2].square().sum())
     """
 

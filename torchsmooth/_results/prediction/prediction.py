@@ -20,7 +20,7 @@ class Prediction:
     Padded rows, and trajectories without an estimate, get placeholders: 0 for `mean` and for both
     ends of an interval, and the identity for `cov`.
 
-    Example:
+    Examples:
         >>> model = ts.StateSpaceModel(lambda x: x, lambda x: x, 1.0, 1.0, [0.0], 1.0)
         >>> lower, upper = ts.smooth(model, [1.0, 2.0, None]).predict().interval(0.9)
         >>> lower.shape
