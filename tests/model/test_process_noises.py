@@ -211,3 +211,25 @@ def test_filters_refuse_them():
     model = walk(process_noise=ts.StudentT(1.0, 3.0))
     with pytest.raises(ValueError, match="process_noise: expected a Gaussian covariance"):
         ts.kalman_filter(model, tensor([1.0, 2.0]))
+
+
+@pytest.mark.parametrize(
+    "noise", [ts.StudentT(0.3, 3.0), ts.StateDependent(lambda x: 0.1 + x**2 / 9)]
+)
+def test_networks_and_their_kinks_go_with_these_noises(noise):
+    network = torch.nn.Sequential(torch.nn.Linear(2, 64), torch.nn.Tanh(), torch.nn.Linear(64, 2))
+    model, y = curved(dynamics=network.double(), process_noise=noise), curved_data()
+    result = ts.smooth(model, y, compile=False)
+    model.dynamics = lambda x: network(x).sort().values.sum() * 0 + network(x)  # it has no layers
+    plain = ts.smooth(model, y, compile=False)
+    close(result.cov, plain.cov, 1e-7)
+    gradients = (torch.autograd.grad(x.log_likelihood, network[0].weight) for x in (result, plain))
+    close(*(x for (x,) in gradients), 1e-7)
+    kinked = ts.smooth(walk(dynamics=lambda x: 2 * x.relu(), process_noise=noise), [0.3, -2.0])
+    close(kinked.mean[0], [0.0], 1e-3)
+
+
+def test_hubers_convex_cost_takes_few_iterations():
+    y = torch.arange(90).div(30).floor() * 2 + torch.randn(4, 90, generator=seeded()).double()
+    result = ts.smooth(walk(process_noise=ts.Huber(0.003, 1.345)), y[..., None], compile=True)
+    assert result.iterations.max() < 60

@@ -15,6 +15,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._capture.function import CapturedFunction
 from . import derivatives
@@ -111,8 +112,9 @@ class CurvedTransition(Transition):
     ) -> Share:
         function = self._of_changes(x, previous, inputs, process_numbers)
         zero = x.new_zeros(len(x), 2 * self.space.size)
-        value, slope, hessian = derivatives.weighted_hessian(function, zero, self._weights(costate))
         jump = self._jump(x, previous, inputs, process_numbers)
+        weights = costate if self.noise is None else self.noise.weights(jump, costate)
+        value, slope, hessian = derivatives.weighted_hessian(function, zero, weights)
         return self._first_order(value, slope, jump) | self._blocks(hessian)
 
     def lagrangian(  # type: ignore[override]
@@ -122,7 +124,7 @@ class CurvedTransition(Transition):
             return self._reshaped(self._jump(x, previous, inputs, process_numbers))
 
         value, pull = derivatives.vjp(reshaped, x, previous)
-        own, earlier = pull(self._weights(costate))
+        own, earlier = pull(pad(costate, (0, value.shape[1] - costate.shape[1]), value=1.0))
         return self._named(value) | {"gradient": own - costate, "earlier_gradient": earlier}
 
     def log_normaliser(self, y: Tensor, process_numbers: Tensor) -> Share:
@@ -164,11 +166,6 @@ class CurvedTransition(Transition):
             return self._reshaped(self._between(*states, inputs, numbers))
 
         return reshaped
-
-    def _weights(self, costate: Tensor) -> Tensor:
-        """Those of `_reshaped` in the Lagrangian."""
-        has_loss = self.noise is not None and self.noise.functions
-        return torch.cat([costate, torch.ones_like(costate)], -1) if has_loss else costate
 
     def _named(self, reshaped: Tensor) -> Share:
         residual, rest = reshaped[:, : self.space.size], reshaped[:, self.space.size :]

@@ -1,13 +1,17 @@
 """The terms' answers from an `Expansion` of their function, for networks on the tensor path."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._capture.probes import irregular
 from .._layerwise.network import Expansion
+from .._solvers.linalg import times
+from .curved_links import CurvedTransition
 from .joint import JointObservation, never_negative
 from .links import Transition
 from .observation import Observation, has_rotations
@@ -70,6 +74,44 @@ class LayeredTransition(Layered):
 
     def _residual(self, f: Expansion, x: Tensor) -> Share:
         return {"residual": self.term.space.minus(x, f.value)}
+
+
+class LayeredCurvedTransition(LayeredTransition):
+    """For a `ProcessNoise`: the term's own answer with f's tangent for f, plus f's curvature."""
+
+    def cost(
+        self, expand: Expand, x: Tensor, previous: Tensor, inputs: Tensor, *rows: Tensor
+    ) -> Share:
+        value = expand(previous, [inputs], 0).value
+        return self._with(lambda *_: value).cost(x, previous, inputs, *rows)
+
+    missed = cost
+
+    def gauss_newton(self, expand: Expand, *rows: Tensor) -> Share:
+        return self._tangent(expand, 1, rows)[0].gauss_newton(*rows)
+
+    def for_filter(self, expand: Expand, *rows: Tensor) -> Share:
+        return self._tangent(expand, 1, rows)[0].for_filter(*rows)
+
+    def lagrangian(self, expand: Expand, *rows: Tensor) -> Share:
+        return self._tangent(expand, 1, rows)[0].lagrangian(*rows)
+
+    def newton(self, expand: Expand, *rows: Tensor) -> Share:
+        term, f = self._tangent(expand, 2, rows)
+        share, costate = term.newton(*rows), rows[-1].unsqueeze(-1)
+        pull = torch.linalg.solve_triangular(share["frame"].mT, costate, upper=True).squeeze(-1)
+        return share | {"earlier_curvature": share["earlier_curvature"] + f.curvature(-pull)}
+
+    def _tangent(
+        self, expand: Expand, order: int, rows: Sequence[Tensor]
+    ) -> tuple[CurvedTransition, Expansion]:
+        _, previous, inputs, *_ = rows
+        f = expand(previous, [inputs], order)
+        jacobian = f.jacobian()
+        return self._with(lambda state, _: f.value + times(jacobian, state - previous)), f
+
+    def _with(self, dynamics: Any) -> CurvedTransition:
+        return dataclasses.replace(cast("CurvedTransition", self.term), dynamics=dynamics)
 
 
 class LayeredObservation(Layered):
@@ -158,6 +200,8 @@ def layered(term: Term) -> Layered | None:
     """None for a term that is more than one function's plain residual."""
     if type(term) is Transition:
         return LayeredTransition(term)
+    if isinstance(term, CurvedTransition) and not term.space.rotations:
+        return LayeredCurvedTransition(term)
     if not isinstance(term, Observation) or has_rotations(term):
         return None
     if isinstance(term, JointObservation):

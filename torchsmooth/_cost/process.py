@@ -44,6 +44,10 @@ class ProcessNoise(abc.ABC):
         """(N, d): what Gauss-Newton should add to the residual's inverse variances."""
         return None
 
+    def weights(self, jump: Jump, costate: Tensor) -> Tensor:
+        """Those of `reshaped` in the Hessian. At a minimum the residual's are the costate."""
+        return costate
+
     @abc.abstractmethod
     def log_normaliser(self, numbers: Tensor) -> Tensor:
         """(N or 1, d): what -log p holds beside the cost and the residual's Gaussian constant."""
@@ -78,6 +82,11 @@ class HeavyTails(ProcessNoise):
         mean, own = self._weights(jump)
         return (mean / own - 1) * jump.numbers[:, 0].square()
 
+    def weights(self, jump: Jump, costate: Tensor) -> Tensor:
+        """A costate that runs ahead of the residual would make even a convex cost indefinite."""
+        plain = self.reshaped(jump) * jump.numbers[:, 0].square()
+        return torch.where(costate.abs() < plain.abs(), costate, plain)
+
     def log_normaliser(self, numbers: Tensor) -> Tensor:
         inverse_scale = numbers[:, 0]
         whole = self.penalty.log_normaliser(torch.zeros_like(inverse_scale), numbers)
@@ -108,6 +117,9 @@ class OfState(ProcessNoise):
 
     def frame(self, jump: Jump) -> Tensor:
         return self._root(jump).matrix() / jump.numbers
+
+    def weights(self, jump: Jump, costate: Tensor) -> Tensor:
+        return torch.cat([costate, torch.ones_like(costate)], -1)
 
     def log_normaliser(self, numbers: Tensor) -> Tensor:
         return -numbers[:, 0].log()

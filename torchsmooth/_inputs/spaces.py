@@ -84,7 +84,7 @@ def bound_values(bounds: Limits, space: Manifold, like: Tensor) -> Tensor:
 
 
 def packed(values: Tensor, space: Manifold) -> Tensor:
-    """`space.pack`. A quaternion with a NaN is all NaN, and one that is zero or infinite all inf."""
+    """`space.pack`. A quaternion with a NaN is all NaN, and a zero or infinite one all inf."""
     if not space.rotations:
         return values
     values, norms = values.clone(), []

@@ -202,7 +202,11 @@ class Loop:
         it, stages = self.iterate, self._stages
         if stages is None:
             return
-        for _ in when(done := (it.status == Status.CONVERGED) & ~stages.is_over):
+        # Under a loose tolerance a point can seem stationary that is no saddle at all.
+        passed = (it.status == Status.CONVERGED) | (
+            (it.status == Status.SADDLE) & ~stages.is_last()
+        )
+        for _ in when(done := passed & ~stages.is_over):
             goes_on, infeasible, weight, growth = stages.next(it, done)
             it.stepper.restage_limits(done, weight, growth)
             assign(it.status, infeasible, Status.INFEASIBLE)

@@ -125,6 +125,12 @@ class StateSpaceModel(Module):
                 required_arguments(name, value, 2)
             if hasattr(self, name):
                 delattr(self, name)
+        elif (
+            name in ("dynamics", "observation")
+            and name in self._modules
+            and not isinstance(value, Module)
+        ):
+            delattr(self, name)
         if name not in _PARTS:
             return super().__setattr__(name, value)
         if callable(value):

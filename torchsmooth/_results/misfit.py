@@ -5,7 +5,6 @@ Each model is looked at once for each shape of y, so a training loop pays nothin
 
 import weakref
 
-import torch
 from torch import Tensor
 
 from .._minimize.status import Status
@@ -14,7 +13,7 @@ from .solution import Solution
 
 _FEWEST = 30, 200  # measurements, for judging a cost as too high and as too low
 _ODD, _TOO_HIGH, _TOO_LOW = 1.5, 10.0, 0.05  # of the cost that the noise model expects
-_SMOOTHER = 0.6  # the mean square change along a batch axis, over that along time
+_SMOOTHER = 0.6  # a ratio of mean square changes
 _MOST_SHAPES = 8
 
 _judged: weakref.WeakKeyDictionary[object, set[object]] = weakref.WeakKeyDictionary()
@@ -63,7 +62,9 @@ def warn_of_misfit(model: object, solution: Solution, cost: Tensor, judges_noise
 
 
 def _looks_time_major(y: Tensor) -> bool:
+    """Whether neighbours along the first axis are alike, and those along time no more than any."""
     if y.ndim < 3 or len(y) < 3 or y.shape[-2] < 2:
         return False
-    across, along = (y.diff(dim=axis).square().flatten(0, -2).nanmean(0) for axis in (0, -2))
-    return bool(torch.nanmedian(across / along) < _SMOOTHER)
+    changes = y.diff(dim=0), y.diff(dim=-2), y - y.roll(y.shape[-2] // 2, -2)
+    across, along, apart = (x.square().flatten(0, -2).nanmean(0) for x in changes)
+    return bool((across / along).nanmedian() < _SMOOTHER < (along / apart).nanmedian())

@@ -60,8 +60,8 @@ def start_of(engine: Engine, x: Tensor, is_warm: Tensor, new_rows: int, starts: 
         x[items[:, None], rows] = _from_nothing(engine.on(tail), 1)
     if has_tails(problem):
         # The last solution has written off what it did not believe, and would never look again.
-        for items, part in engine.parts(is_warm[:, 0] & _are_surprising(engine, x, new_rows)):
-            x[items] = against_gaussian(part, lambda _, own=x[items]: own.clone())  # type: ignore[misc]
+        for some, part in engine.parts(is_warm[:, 0] & _are_surprising(engine, x, new_rows)):
+            x[some] = against_gaussian(part, lambda _, own=x[some]: own.clone())  # type: ignore[misc]
     if not is_true(is_warm):
         items = (~is_warm).nonzero()[:, 0]
         x[items] = _from_nothing(engine.on(problem.select(items)), starts)
