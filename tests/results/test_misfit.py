@@ -41,6 +41,48 @@ def test_noise_that_is_being_learned_may_be_off():
     assert not warnings_of(ts.Smoother(model, compile=False), series())
 
 
+def learnable():
+    return walk(process_noise=ts.LearnableCovariance(1.0), observation_noise=1.0)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda y: ts.fit(learnable(), y),
+        lambda y: ts.Smoother(learnable(), compile=False)(y),
+        lambda y: ts.OnlineSmoother(walk(process_noise=0.1, observation_noise=0.01), 2)(y),
+    ],
+    ids=["fit", "learned noise", "stream"],
+)
+def test_every_entry_notices_time_major_data(call):
+    assert not warnings_of(call, series())
+    (text,) = warnings_of(call, series().transpose(0, 1))
+    assert "y.movedim(0, -2)" in text
+
+
+def test_one_series_with_its_batch_axis_second():
+    assert warnings_of(ts.smooth, learnable(), series()[0][:, None])
+    assert not warnings_of(ts.smooth, learnable(), torch.randn(40, 1, 1, generator=seeded()))
+
+
+@pytest.mark.parametrize("noise", [ts.Huber(0.1, 1.5), ts.StudentT(0.1, 4)])
+@pytest.mark.parametrize("rows", [[7], [3, 13, 23, 33]])
+def test_glitches_in_all_series_at_once_are_no_mistake(noise, rows):
+    y = series()
+    y[:, rows] += 100
+    layer = ts.Smoother(walk(process_noise=0.1, observation_noise=noise), compile=False)
+    assert not warnings_of(layer, y)
+
+
+@torch.no_grad()
+def test_a_validation_before_training_is_no_mistake():
+    model = walk(process_noise=ts.LearnableCovariance(1e-4), observation_noise=1e-4)
+    assert not warnings_of(ts.Smoother(model, compile=False), series())
+    assert not warnings_of(ts.Smoother(walk(), compile=False), 1e-3 * series())
+    fixed = walk(process_noise=1e-4, observation_noise=1e-4)
+    assert warnings_of(ts.Smoother(fixed, compile=False), series())
+
+
 @pytest.mark.parametrize("shape", [(6, 40, 1), (40, 1), (40,)])
 def test_variances_by_row_are_sent_to_the_inputs(shape):
     with pytest.raises(ValueError, match="pass them as `inputs`"):

@@ -45,9 +45,11 @@ def describe(solution: Solution, cost: Tensor) -> str:
     """What `print(result)` shows; `cost` is the result's."""
     (count, steps, size), status = solution.problem.shape, solution.status
     healthy, cost = has_estimate(status.flatten()), cost.detach().flatten()
+    width = size + len(solution.problem.space.rotations)
+    states = size if width == size else f"{width} with {size} degrees of freedom"
     lines = [
-        f"{int((status == Status.CONVERGED).sum())} of {count} converged (T = {steps}, d = {size}, "
-        f"{str(solution.dtype).removeprefix('torch.')})",
+        f"{int((status == Status.CONVERGED).sum())} of {count} converged (T = {steps}, "
+        f"d = {states}, {str(solution.dtype).removeprefix('torch.')})",
         f"method {solution.method}, {solution.route}",
     ]
     if healthy.any():
@@ -104,4 +106,6 @@ def _describe_fit(problem: Problem, cost: Tensor, healthy: Tensor) -> list[str]:
     ):
         if count := int(torch.count_nonzero(odd)):
             lines.append("  " + meaning.format(f"{count} of {len(cost)}"))
+    if len(lines) > 1:
+        lines.append("  noises are variances, not standard deviations")
     return lines

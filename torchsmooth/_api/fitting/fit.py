@@ -10,6 +10,7 @@ from ..._inputs.checks import check_choice, check_count
 from ..._inputs.prior import PriorArgument
 from ..._minimize.methods import METHODS
 from ..._model.model import StateSpaceModel
+from ..._results.misfit import warn_of_swapped_axes
 from ..._results.report import ConvergenceWarning, complain
 from ..._runtime.warning import warn
 from ..options import Options
@@ -71,6 +72,8 @@ def fit(
             search = Search(Objective(task, learned, init, widen=len(learned) <= MOST_DENSE))
             history, ran_out = _run(search, steps, log, progress)
         report = _report(search, history, ran_out)
+    if chosen.on_failure != "ignore":
+        warn_of_swapped_axes(search.best.solution)
     if not report.converged or search.best.solution.status.any():
         complain(f"fit: {report.message}".replace("\n", "\n  "), chosen.on_failure)
     return report

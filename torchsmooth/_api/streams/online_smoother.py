@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..._inputs.arrays import Data
 from ..._inputs.checks import check_count
 from ..._model.model import StateSpaceModel
+from ..._results.misfit import warn_of_misfit
 from ..._results.window import ShiftedResult, Window, WindowResult
 from ..._runtime.small import is_zero
 from ..._runtime.torch_internals import outside_dynamo
@@ -97,6 +98,9 @@ class OnlineSmoother(nn.Module):
             if not is_zero(solution.status) and stepped.is_broken.any():
                 streams = streams.restarted(stepped.is_broken)
         report(stepped, dropped, setup.options.on_failure)
+        is_first = self._memory.streams is None
+        if is_first and arrival.y.shape[1] > 1 and setup.options.on_failure != "ignore":
+            warn_of_misfit(self.model, solution, result.cost, judges_noise=False)
         vars(self)["_memory"] = _Memory(streams, trail, stepped.kept)  # a module's way is slow
         return result
 
