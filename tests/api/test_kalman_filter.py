@@ -323,7 +323,8 @@ def test_it_is_still_a_tuple_of_two():
     mean, cov = found
     assert found[0] is mean and found._asdict() == {"mean": mean, "cov": cov}
     assert repr(found).startswith("Filtered(mean=") and found._fields == ("mean", "cov")
-    assert isinstance(tree_map(torch.clone, found), ts.Filtered)
+    if torch.__version__ >= "2.7":  # before, torch knows no subclass of a named tuple
+        assert isinstance(tree_map(torch.clone, found), ts.Filtered)
     copies = copy.copy(found), copy.deepcopy(found), pickle.loads(pickle.dumps(found))
     for twin in (*copies, found._replace(mean=mean.clone())):
         assert type(twin) is ts.Filtered

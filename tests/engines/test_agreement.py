@@ -248,6 +248,8 @@ STEPS = {
     "detach": lambda f, z, u: z * f.weight.detach()[1] + f.weight.data[0],
     "expand": lambda f, z, u: (z.expand(2, 2).clone().mul_(f.weight)).sum(0),
 }
+if torch.__version__ < "2.7":  # where torch.func itself cannot read a computed tensor
+    STEPS["number"] = lambda f, z, u: z * f.number
 CHANGES = [
     lambda f: f.weight.data.mul_(0.7),
     lambda f: f.table.add_(0.3),

@@ -46,10 +46,15 @@ class Operations(TorchDispatchMode):
         return {name for name in self.names if not runs_on_mps(name)}
 
 
+pytestmark = pytest.mark.skipif(
+    not runs_on_mps("linalg_cholesky_ex"), reason="this torch has too few kernels for MPS"
+)
+
+
 def test_the_list_is_read_rightly():
     with Operations() as seen:
-        torch.linalg.eigh(torch.eye(2) * 2)
-    assert len(seen.names) > 1 and seen.missing() == {"_linalg_eigh"}
+        torch.linalg.ldl_factor_ex(torch.eye(2) * 2)
+    assert len(seen.names) > 1 and seen.missing() == {"linalg_ldl_factor_ex"}
 
 
 @pytest.mark.filterwarnings("ignore:inputs")

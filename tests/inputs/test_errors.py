@@ -109,7 +109,7 @@ CALLS = {
         process_noise=[1, 1, 1]
     ),
     r"process_noise: expected finite": lambda: walk(process_noise=math.inf),
-    r"process_noise: expected a Gaussian.*StudentT": lambda: walk(process_noise=ts.StudentT(1, 4)),
+    r"process_noise: expected a covariance.*got Likelihood": lambda: walk(process_noise=COUNTS),
     r"observation_noise: expected no negative variance": lambda: walk(observation_noise=-1),
     r"observation_noise: expected a number, 2 var": lambda: ts.smooth(
         curved(observation_noise=[1] * 3), Y

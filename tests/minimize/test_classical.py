@@ -93,10 +93,8 @@ def test_padding_and_singular_noise(path, method, dtype):
 
 @pytest.mark.parametrize("steps", [6, 500], ids=["tensor", "compiled"])
 def test_kalman_filter(steps):
-    model, y = (
-        curved(observation=lambda x: curved().observation(x) + steps),
-        curved_data(steps) + steps,
-    )
+    observe = curved().observation
+    model, y = curved(observation=lambda x: observe(x) + steps), curved_data(steps) + steps
     check(ts.kalman_filter(model, y), kalman(model, y, extended)[0])
 
 

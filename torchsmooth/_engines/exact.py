@@ -11,7 +11,7 @@ from .._capture.probes import irregular
 from .._cost.gaussian import CorrelatedGaussian, Gaussian
 from .._cost.problem import Problem
 from .._cost.term import Curvature
-from .._runtime.small import by_value, span
+from .._runtime.small import by_value
 from .._solvers.conditions import REACH, Folded
 from .._solvers.linalg import FLAT, diagonal, is_flat, symmetric, times
 from .._solvers.quadratic import Conditions, Minimiser, Quadratic
@@ -147,8 +147,6 @@ def may_be_exact(problem: Problem) -> bool:
     ):
         return True
     # A large gain of the observation shows only in the data.
-    if weight * (reach := span(problem.y)) * reach <= _MOST_RATIO:
-        return False
     moves = problem.y.detach().diff(dim=1).nan_to_num_(0.0).square_()
     return bool(moves.numel()) and weight * largest(moves) > _MOST_RATIO
 

@@ -14,7 +14,6 @@ from torch import Tensor
 
 _Found = TypeVar("_Found")
 _SMALL = 256  # entries
-_SHORT = 4096  # entries, up to which NumPy beats a chain of torch operations
 _MOST_REMEMBERED = 1024
 _remembered: dict[Hashable, Any] = {}
 
@@ -62,16 +61,6 @@ def gram(matrix: Tensor) -> Tensor:
     array = matrix.numpy()
     with np.errstate(all="ignore"):
         return torch.from_numpy(array @ array.swapaxes(-1, -2))
-
-
-def span(tensor: Tensor) -> float:
-    """At least the largest difference of two entries, NaN aside; inf if that is dear to find."""
-    if not (tensor.is_cpu and 0 < tensor.numel() <= _SHORT):
-        return math.inf
-    array = tensor.numpy(force=True)
-    return float(np.fmax.reduce(array, None, initial=0)) - float(
-        np.fmin.reduce(array, None, initial=0)
-    )
 
 
 def by_value(function: Callable[..., _Found], tensor: Tensor, *options: Hashable) -> _Found:
