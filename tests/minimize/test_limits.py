@@ -146,12 +146,13 @@ def test_a_known_state_beyond_the_limit_is_infeasible_and_one_on_it_is_not(limit
 def test_a_track_through_the_very_centre_goes_around():
     y = torch.stack([torch.linspace(-2, 2, 21), torch.zeros(21)], 1).double()
     motion = ts.models.ConstantVelocity(0.2)
-    parts = motion, lambda x: x[:2], motion.process_noise(0.1), 0.3, [-2.0, 0.0, 1.0, 0.0], 1.0
+    noise = [0.03, 0.3]  # equal ones would make a whole arc of the obstacle cost the same
+    parts = motion, lambda x: x[:2], motion.process_noise(0.1), noise, [-2.0, 0.0, 1.0, 0.0], 1.0
     result = ts.smooth(
         ts.StateSpaceModel(*parts, constraints=lambda x: x[:2].square().sum() - 0.25), y
     )
     close(result.mean[:, :2].norm(dim=1).min(), 0.5, 1e-8)
-    assert result.mean[10, 1].abs() > 0.49
+    close(result.mean[10, :2].abs(), [0.0, 0.5], 1e-6)
 
 
 def test_limits_join_heavy_tails_counts_singular_noise_and_float32():

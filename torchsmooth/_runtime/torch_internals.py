@@ -184,6 +184,9 @@ def run_backward(outputs: Any, weights: Any, sources: Any, create_graph: bool) -
     """
     engine = getattr(torch.autograd.graph, "_engine_run_backward", None)
     compiled = sys.modules.get(f"{_DYNAMO}.compiled_autograd")
+    # In torch 2.6 each switch loses a reference to False, which in the end aborts Python 3.11.
+    if not getattr(compiled, "compiled_autograd_enabled", True):
+        compiled = None
     with getattr(compiled, "_disable", contextlib.nullcontext)():
         if engine is None:
             return torch.autograd.grad(outputs, sources, weights, True, create_graph, True, True)
