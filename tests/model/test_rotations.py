@@ -277,3 +277,12 @@ def test_a_learned_prior_may_leave_the_unit_sphere():
 def test_what_cannot_work_says_why(changes, message):
     with pytest.raises(ValueError, match=message):
         ts.smooth(constant(**changes), tensor([IDENTITY]))
+
+
+def test_a_body_at_rest_is_compiled():
+    parts = lambda q: q, lambda q: q, 0.01, 0.01, [1.0, 0.0, 0.0, 0.0], 0.1
+    model = ts.StateSpaceModel(*parts, state_quaternions=[0], observation_quaternions=[0])
+    y = model.simulate(3)[1]
+    result = ts.smooth(model, y, compile=True)
+    assert "compiled path" in str(result)
+    close(result.mean, ts.smooth(model, y, compile=False).mean, 1e-9)

@@ -1,5 +1,6 @@
 """Other processors and systems, and installations that lack what only speed needs."""
 
+import gc
 import sys
 import warnings
 
@@ -85,3 +86,14 @@ def test_what_is_missing_gives_the_tensor_path_and_one_warning(fault, monkeypatc
             close(result.std[0], wanted.std)
     assert "tensor path (not compiled" in str(result)
     assert ["slower tensor path" in str(x.message) for x in caught] == [True]
+
+
+def test_solves_lose_no_references_to_constants():
+    """As a switch in torch 2.6 does. Python 3.11 aborts once they run out."""
+    pytest.importorskip("torch._dynamo.compiled_autograd")
+    model, y, counts = curved(), curved_data(5), []
+    for _ in range(4):
+        ts.smooth(model, y, compile=False)
+        gc.collect()
+        counts.append(sys.getrefcount(False))
+    assert counts[-1] >= counts[1] - 5

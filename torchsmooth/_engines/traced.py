@@ -126,5 +126,7 @@ class TracedTerms:
             **{name: arrays[name] for name in _AS_THEY_ARE if name in arrays},
             **{name: irregular(arrays[name]) for name in _ZERO_AT_FIRST if name in arrays},
         }
+        if problem.space.rotations and "previous" in term.reads(question):
+            known["x"] = x + 0.1  # or, at rest, the residual would be rounding error alone
         examples = [known.get(name, irregular(x)) for name in term.reads(question)]
         return [part.detach().to(problem.y) for part in (*examples, self.constants)]
