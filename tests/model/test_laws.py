@@ -294,6 +294,8 @@ COMPILED = ["binomial logits", "categorical", "zero inflated", "own relu, off ze
 
 def check_law(name, dtype, compile, tolerance):
     """One item for each point, with a prior that puts the mode there, and one missing row."""
+    if name in ("generalized pareto", "own, of torch's") and torch.__version__ < "2.7":
+        pytest.skip("this torch lacks the law, or checks a nested law's sample with a Python `if`")
     law, density, points = LAWS[name]
     with mp.workdps(60):
         rows = [

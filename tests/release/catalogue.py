@@ -133,8 +133,10 @@ def interface():
     """{public name: its parameters as [name, kind, default], or None if it is not called}."""
     model, (y, _) = _model(), data("numbers")
     result = ts.smooth(model, y)
-    owners = {name: getattr(ts, name) for name in ts.__all__ if name != "models"}
-    owners |= {f"models.{name}": getattr(ts.models, name) for name in ts.models.__all__}
+    owners = {name: getattr(ts, name) for name in ts.__all__}
+    for name in [name for name, owner in owners.items() if inspect.ismodule(owner)]:
+        module = owners.pop(name)
+        owners |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
     found = {name: _parameters(owner) for name, owner in owners.items()}
     owners |= {
         "result": result,
