@@ -79,9 +79,8 @@ def test_two_rows_at_one_time(route):
 def test_gradients(path):
     def solve(y, gain, variance, mean):
         noise = torch.stack([torch.zeros_like(variance), variance])
-        model = curved(
-            dynamics=lambda x: curved().dynamics(gain * x), process_noise=noise, prior_mean=mean
-        )
+        step = curved().dynamics
+        model = curved(dynamics=lambda x: step(gain * x), process_noise=noise, prior_mean=mean)
         result = ts.smooth(model, y, solver="auto" if path["compile"] else "parallel", **path)
         return result.mean, result.cost, result.log_likelihood, result.std
 

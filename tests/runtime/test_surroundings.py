@@ -11,7 +11,13 @@ from torch.utils.checkpoint import checkpoint
 import torchsmooth as ts
 from tests.support import WALK_Y, close, curved, curved_data, seeded, swirl, tensor, walk
 
+lifts_hooks = pytest.mark.skipif(
+    not hasattr(torch._C._autograd, "_top_saved_tensors_default_hooks"),
+    reason="this torch does not show its saved-tensor hooks",
+)
 
+
+@lifts_hooks
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_under_checkpoint(route, reentrant):
     y, layer = tensor(WALK_Y, grad=True), ts.Smoother(walk(dynamics=lambda x: x + 0), **route)
@@ -30,6 +36,7 @@ def everything(path):
     return result.mean, result.std, *torch.autograd.grad(total, (y, layer.weight))
 
 
+@lifts_hooks
 def test_saved_tensor_hooks_stay_in_place(path):
     packed = []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: packed.append(x) or x, lambda x: x):
@@ -68,9 +75,13 @@ class RoundedProducts(TorchDispatchMode):
         return ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
+BACK_ENDS = []  # those with a switch of their own, which an older torch lacks
+if hasattr(torch.backends.mkldnn, "matmul"):
+    BACK_ENDS = [torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+
+
 def switches():
-    backends = torch.backends
-    found = [x.fp32_precision for x in (backends, backends.cuda.matmul, backends.mkldnn.matmul)]
+    found = [x.fp32_precision for x in BACK_ENDS]
     with contextlib.suppress(RuntimeError):
         found.append(torch.get_float32_matmul_precision())
     return found
@@ -79,7 +90,7 @@ def switches():
 SWITCHES = {
     "precision": lambda: torch.set_float32_matmul_precision("medium"),
     "allow_tf32": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
-    "every back end": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
+    "every back end": lambda: [setattr(x, "fp32_precision", "tf32") for x in BACK_ENDS[:1]],
     "no switch": lambda: None,
 }
 
@@ -92,7 +103,9 @@ def test_rounded_matrix_products(route, switch):
     expected = ts.smooth(model, y, **route)
 
     def is_on():
-        return switch == "no switch" or torch.backends.cuda.matmul.fp32_precision == "tf32"
+        matmul = torch.backends.cuda.matmul
+        is_set = matmul.fp32_precision == "tf32" if BACK_ENDS else matmul.allow_tf32
+        return is_set or switch == "no switch"
 
     try:
         SWITCHES[switch]()
@@ -103,7 +116,7 @@ def test_rounded_matrix_products(route, switch):
         assert switches() == before
     finally:
         torch.set_float32_matmul_precision("highest")
-        for backend in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        for backend in BACK_ENDS:
             backend.fp32_precision = "none"
     close(result.mean, expected.mean, 1e-5, dtype=torch.float32)
     close(std, expected.std, 1e-5, dtype=torch.float32)
@@ -112,7 +125,7 @@ def test_rounded_matrix_products(route, switch):
 CAPTURES = {
     "trace": lambda layer, y: torch.jit.trace(layer, y),
     "script": lambda layer, y: torch.jit.script(layer),
-    "export": lambda layer, y: torch.export.export(layer, (y,)),
+    "export": lambda layer, y: torch.export.export(layer, (y,), strict=False),
     "fx": lambda layer, y: torch.fx.symbolic_trace(layer),
 }
 
@@ -232,10 +245,11 @@ class Recurrent(nn.Module):
         return nn.functional.mish(self.norm(self.cell(x)[0]))[:2]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its exported modules read fake tensors")
 @pytest.mark.parametrize("build", [normed, lambda: Recurrent().double()])
 def test_an_exported_module(build):
     layer, y = build(), curved_data()
-    exported = torch.export.export(layer, (y[0].clone(),)).module()
+    exported = torch.export.export(layer, (y[0].clone(),), strict=False).module()
     slopes = [
         torch.autograd.grad(
             ts.smooth(curved(observation=h), y).log_likelihood, next(h.parameters())

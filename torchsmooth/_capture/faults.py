@@ -25,7 +25,7 @@ _FAULTS = {
     ),
     ("saved tensor hooks", "_NoopSaveInputs"): (
         "uses checkpoint or saved-tensor hooks. Call the module directly; the solve keeps no "
-        "activations of its iterations, and may itself be checkpointed."
+        "activations of its iterations, and with a recent torch may itself be checkpointed."
     ),
     ("setup_context", "does not have vmap support", "once_differentiable", ONLY_ONCE): (
         "has a custom autograd.Function that torch.func cannot differentiate twice. Give it a "

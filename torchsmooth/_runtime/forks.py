@@ -13,6 +13,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from .torch_internals import first_vmap_lock
+
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 _IMPORTED_LATE = ("torch.", "tensorboard", "tqdm", "sympy")  # by a first solve, in any thread
 
@@ -26,6 +28,17 @@ def fork_safe_lock() -> Any:
         )
     return lock
 
+
+def _hold_torchs_lock() -> None:
+    if (lock := first_vmap_lock()) is not None:
+        _held.enter_context(lock)
+
+
+_held = contextlib.ExitStack()
+if hasattr(os, "register_at_fork"):  # first, so it is taken last: who holds one of ours may need it
+    os.register_at_fork(
+        before=_hold_torchs_lock, after_in_parent=_held.close, after_in_child=_held.close
+    )
 
 build_lock = fork_safe_lock()  # held while code is traced or compiled
 

@@ -193,6 +193,12 @@ def run_backward(outputs: Any, weights: Any, sources: Any, create_graph: bool) -
         return engine(outputs, weights, True, create_graph, sources, True, accumulate_grad=False)
 
 
+def first_vmap_lock() -> Any:
+    """The lock that torch holds while a process's first `vmap` loads its rules, or None."""
+    modules = (sys.modules.get(f"torch._functorch.{name}") for name in ("vmap", "predispatch"))
+    return next(filter(None, (getattr(x, "DECOMPOSITIONS_LOCK", None) for x in modules)), None)
+
+
 def weight_norm_kernels() -> list[Callable[..., Any]]:
     """The function `(v, g, dim)` behind both forms of weight norm, if torch still has it."""
     return [torch._weight_norm] if hasattr(torch, "_weight_norm") else []

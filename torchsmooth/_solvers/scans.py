@@ -14,6 +14,8 @@ from torch.nn.functional import pad
 from .linalg import diagonal, identity
 
 Parts = Sequence[Tensor]
+# An older torch factors a row-major system's transpose, whose pivots can cost half of the digits.
+_FACTORS_TRANSPOSE = torch.__version__ < "2.13"
 
 
 class Spans(NamedTuple):
@@ -163,6 +165,8 @@ class _Joins:
 
 
 def _solve(system: Tensor, right: Tensor) -> Tensor:
+    if _FACTORS_TRANSPOSE:
+        system = system.mT.contiguous().mT
     if system.requires_grad or right.requires_grad:
         return _Solve.apply(system, right)
     return torch.linalg.solve_ex(system, right)[0]
