@@ -67,9 +67,10 @@ def test_the_papers_problem_takes_few_launches_whatever_the_batch(ready, trustin
     monkeypatch.setattr(TritonProcedure, "__call__", run)
     model, _, y = problems.circling(20, steps=3)
     model = model if ready else problems.as_functions(model)
-    for count in (2, 2, 20)[: 2 + ready]:
+    # The first call with a new shape also looks whether the data fit the model.
+    for count in (2, 2, 20, 20)[: 2 + 2 * ready]:
         counter.launches, runs[:] = 0, []
         with counter:
             assert ts.smooth(model, y[:count], compile="triton", tolerance=1e-2).converged.all()
         counts.append(counter.launches)
-    assert len(runs) == 2 and counts[1] == counts[-1] <= 100
+    assert len(runs) == 2 and counts[1] == counts[-1] and max(counts[1:]) <= 100
