@@ -11,6 +11,7 @@ states serve only to score a third, held-out set, in which each trajectory has s
 
 import argparse
 import copy
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -132,7 +133,8 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     _, y = truth.simulate(STEPS, args.trajectories)
     smoother = ts.Smoother(make_model(NeuralDynamics(args.width)))
     untrained = copy.deepcopy(smoother)
-    losses = train(smoother, y, args.epochs, args.lr)
+    with warnings.catch_warnings(action="ignore", category=ts.MisfitWarning):  # it is untrained
+        losses = train(smoother, y, args.epochs, args.lr)
 
     _, validation, hidden = draw_set(truth, args.trajectories, VALIDATION_SEED)
     loss = validate(smoother, validation, hidden)

@@ -36,6 +36,14 @@ def test_a_layer_warns_of_noise_that_is_far_off(factor, said):
     assert said in text and "not standard deviations" in text
 
 
+@pytest.mark.parametrize("trains", [False, True])
+def test_a_network_is_told_that_it_may_only_be_untrained(trains):
+    dynamics = torch.nn.Linear(1, 1, dtype=torch.float64).requires_grad_(trains)
+    model = walk(dynamics=dynamics, process_noise=1e-4, observation_noise=1e-4)
+    (text,) = warnings_of(ts.Smoother(model, compile=False), series())
+    assert ("not yet trained" in text) == trains
+
+
 def test_noise_that_is_being_learned_may_be_off():
     model = walk(process_noise=ts.LearnableCovariance(1e-4), observation_noise=1e-4)
     assert not warnings_of(ts.Smoother(model, compile=False), series())

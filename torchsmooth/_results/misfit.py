@@ -54,6 +54,7 @@ def warn_of_misfit(model: nn.Module, solution: Solution, cost: Tensor, judges_no
         return
     if ratio > _TOO_HIGH and not isinstance(problem.penalty, HeavyPenalty):
         causes = "a noise is far too small, or there are outliers, or the model is wrong"
+        causes += "" if is_fixed else " or not yet trained"
         warn(f"{found}: {causes}. {_ADVICE}", MisfitWarning)
     elif ratio < _TOO_LOW and is_fixed and seen >= _FEWEST[1]:
         warn(f"{found}: a noise is far too large. {_ADVICE}", MisfitWarning)
