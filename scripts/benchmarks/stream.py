@@ -1,6 +1,7 @@
 """Plaza2 row by row, beside gtsam's two fixed-lag smoothers on its native factors."""
 
 import functools
+import gc
 import itertools
 
 import gtsam
@@ -85,9 +86,11 @@ def run(bench: Bench) -> str:
         "gtsam, incremental": theirs(bench, data, y, lag, incremental=True),
     }
     found = {name: [] for name in contenders}
+    gc.freeze()  # or a collection of all that other sections have imported lands in some update
     for _ in range(0, len(y), TURN):
         for name, updates in contenders.items():
             found[name] += itertools.islice(updates, TURN)
+    gc.unfreeze()
 
     def error(positions) -> str:
         misses = np.asarray(positions)[: len(y) - lag, :2] - data.gps[: len(y) - lag]
@@ -104,7 +107,7 @@ def run(bench: Bench) -> str:
     return (
         f"{len(y):,} updates of one row with a lag of {lag}. Times are those with a full window, "
         "and the error is that of the rows as they leave it. Building gtsam's factors is not "
-        "timed, and it is asked for the newest pose only.\n\n"
+        "timed, and it is asked for the newest pose only. All run after `gc.freeze()`.\n\n"
         f"{table(['', 'median update', 'worst update', 'RMSE [m]'], rows)}\n\n"
         f"{streams:,} streams at once take {duration(each)} an update, or "
         f"{number(1e6 * each / streams)} µs for each. The first update of all, which compiles, "
