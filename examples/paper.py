@@ -1,8 +1,8 @@
 """The two figures of Yaghoobi, Abdulsamad and Särkkä, "A Recursive Newton Method for Smoothing in
 Nonlinear State Space Models" (EUSIPCO 2023): a trajectory, and batch against recursive run time.
 
-The paper times 30 iterations from zeros; `--iterations 30 --from-zeros` does the same, in about an
-hour. Far from the minimum the line search factors the Hessian some ten times an iteration, which
+The paper times 30 iterations from zeros; `--iterations 30 --from-zeros` does the same, in a quarter
+of an hour. Far from the minimum the line search factors the Hessian many times an iteration, which
 takes the batch solver minutes. So the default is one iteration, from near the minimum.
 
 A run that converges early starts again until the count is full, so the counts are always equal.
