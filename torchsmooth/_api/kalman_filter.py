@@ -11,8 +11,8 @@ from .._inputs.arrays import Data
 from .._inputs.prior import PriorArgument
 from .._minimize.status import Status, has_estimate
 from .._model.model import StateSpaceModel
-from .._results.gradient import not_a_minimum, without_gradient
 from .._results.innovations import Innovations
+from .._results.refusal import not_a_minimum, without_gradient
 from .._results.report import ConvergenceWarning, describe_failures
 from .._runtime.modes import full_precision
 from .._runtime.torch_internals import outside_dynamo

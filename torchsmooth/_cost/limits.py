@@ -80,7 +80,13 @@ class Limits(Term):
 
     def cost(self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor) -> Share:
         margin = self._margins(x, inputs, bound_values)
-        return {"loss": self._barrier(margin, limit_numbers).loss.sum(-1)}
+        if not x.requires_grad:
+            return {"loss": self._barrier(margin, limit_numbers).loss.sum(-1)}
+        # For higher derivatives of the solution. A barrier's third would swamp those of the
+        # constrained minimum wherever a limit is barely active, so its parabola stands in.
+        loss, pull, stiffness = self._barrier(margin.detach(), limit_numbers)
+        change = margin - margin.detach()
+        return {"loss": (loss + change * (stiffness * change / 2 - pull)).sum(-1)}
 
     def gauss_newton(
         self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor

@@ -113,27 +113,3 @@ class _Implicit(torch.autograd.Function):
             moved = any(part is not None for part in of_point)
             changes = ctx.system.solve(of_point) if moved else [None] * len(of_point)
         return None, None, None, *changes, of_cost, *[None] * ctx.source_count
-
-
-def not_a_minimum(what: str) -> str:
-    """Why `what` has no gradient, for `without_gradient`."""
-    return (
-        f"{what} is not a MAP estimate and has no gradient. Use smooth with a MAP method, "
-        "such as 'auto', or detach the result."
-    )
-
-
-def without_gradient(value: Tensor, message: str) -> Tensor:
-    """`value`, such that a backward pass through it raises `message` and gives no silent zero."""
-    return _Refusal.apply(value.detach().requires_grad_(), message)
-
-
-class _Refusal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, message: str) -> Tensor:
-        ctx.message = message
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> None:
-        raise RuntimeError(ctx.message)

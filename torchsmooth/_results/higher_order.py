@@ -1,9 +1,14 @@
-"""The backward pass of a solution under `create_graph=True`, itself differentiable to any order.
+"""The backward pass of a solution under `create_graph=True`, itself differentiable.
 
 With G the Lagrangian's gradient in the point z and H its Hessian, a cotangent v gives the sources
 the gradient of G . w at a fixed z, where w = -H^-1 v. Here z is the solution with its own graph,
 and w has one too, so autograd can follow both. An ordinary backward pass pays nothing for this: the
 user's functions are only run again when it is asked for.
+
+An active limit has a stiffness near 1e10, and terms of that size must cancel. The engine's H and
+torch's differ in that stiffness by the rounding of a tiny margin, so with limits every solve is
+refined against torch's, and the point gets a graph that goes through torch's too. That saves
+second derivatives. Higher ones have no digit left, unless all limits are fixed bounds.
 """
 
 import contextlib
@@ -18,8 +23,14 @@ from .._cost.terms import Evaluate, Terms
 from .._engines.engine import Adjoint
 from .._runtime.modes import any_backward
 from .._solvers.linalg import times
+from .refusal import refusing
 
 UNKNOWNS = "x", "costate", "dual"  # as the terms name them; only exact measurements have the last
+_MOST_REFINEMENTS = 8  # each gains two digits or more, since margins are 100 times their rounding
+_NO_THIRD_ORDER = (
+    "With constraints or learned bounds, expected a first or second derivative of the solution, "
+    "got a third one, which rounding would ruin. Fixed bounds allow any order."
+)
 
 
 def sources_of(problem: Problem) -> list[Tensor]:
@@ -55,6 +66,32 @@ class System(NamedTuple):
         change, costate, _, dual = self.adjoint(*right)
         return (change, costate) if dual is None else (change, costate, dual)
 
+    def refined(
+        self,
+        cotangents: Sequence[Tensor | None],
+        point: Sequence[Tensor],
+        sources: Sequence[Tensor],
+    ) -> tuple[Tensor, ...]:
+        """`solve`, for the Hessian of `lagrangian` itself. An item stops once it gains nothing."""
+        solution = self.solve(cotangents)
+        if self.problem.terms.limits is None:
+            return solution
+        with torch.enable_grad():
+            own = _own([x.detach() for x in point], True)
+            value = self.lagrangian(own, [x.detach() for x in sources]).sum()
+            slope = torch.autograd.grad(value, own, create_graph=True)
+        last = solution[0].norm(dim=(1, 2), keepdim=True)
+        for _ in range(_MOST_REFINEMENTS):
+            pairs = zip(_gradients(slope, solution, own, False), cotangents, strict=True)
+            fix = self.solve([a if b is None else b if a is None else a + b for a, b in pairs])
+            size = fix[0].norm(dim=(1, 2), keepdim=True)
+            gains = size < last / 2
+            if not gains.any():
+                break
+            solution = tuple(x + dx.where(gains, 0) for x, dx in zip(solution, fix, strict=True))
+            last = size.where(gains, 0)
+        return solution
+
     def pull_back(
         self,
         point: Sequence[Tensor],
@@ -63,6 +100,10 @@ class System(NamedTuple):
         of_cost: Tensor | None,
     ) -> list[Tensor | None]:
         """The gradients of the `sources`, with a graph."""
+        if self.problem.terms.limits is not None:
+            # One float64 copy of each, so that the huge terms cancel before they are rounded.
+            sources = [x.to(point[0].dtype) if x.requires_grad else x for x in sources]
+            point = _Moving.apply(self, [x.detach() for x in point], *sources)
         own_point, own_sources = _own(point, True), _own(sources)
         value = self.lagrangian(own_point, own_sources)
         outputs, weights = ([], []) if of_cost is None else ([value], [of_cost])
@@ -84,15 +125,35 @@ class System(NamedTuple):
         return total["loss"].sum(1) + priced.sum((1, 2))
 
 
+class _Moving(torch.autograd.Function):
+    """The point as a function of the sources, by `System.pull_back` alone."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, system: System, point: Sequence[Tensor], *sources: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.system = system
+        ctx.save_for_backward(*point, *sources)
+        return tuple(x.clone() for x in point)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        point, sources = ctx.saved_tensors[: len(cotangents)], ctx.saved_tensors[len(cotangents) :]
+        problem, again = ctx.system.problem, torch.is_grad_enabled()
+        with any_backward(point[0].device, cotangents), torch.enable_grad():
+            if problem.terms.limits.function is not None or problem.bound_values.requires_grad:
+                sources = [refusing(x, _NO_THIRD_ORDER) for x in sources]
+            found = ctx.system.pull_back(point, sources, cotangents, None)
+        return None, None, *(x if again or x is None else x.detach() for x in found)
+
+
 class _Solve(torch.autograd.Function):
     """`System.solve`, as a function of the point and the sources too, which H depends on."""
 
     @staticmethod
-    def forward(
-        ctx: Any, system: System, count: int, *tensors: Tensor | None
-    ) -> tuple[Tensor, ...]:
-        """`tensors` are `count` cotangents, as many parts of the point, and the sources."""
-        solution = system.solve(tensors[:count])
+    def forward(ctx: Any, system: System, count: int, *tensors: Any) -> tuple[Tensor, ...]:
+        """`tensors` are `count` cotangents or None, as many parts of the point, and the sources."""
+        solution = system.refined(tensors[:count], tensors[count : 2 * count], tensors[2 * count :])
         ctx.system = system
         ctx.save_for_backward(*solution, *tensors[count:])
         return solution

@@ -21,7 +21,7 @@ from .._solvers import parallel
 from .._solvers.linalg import diagonal, identity
 from .._solvers.quadratic import Chain
 from .chain import differentiable_chain
-from .gradient import without_gradient
+from .refusal import without_gradient
 from .solution import Group, Solution
 
 

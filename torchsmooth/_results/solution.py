@@ -24,8 +24,9 @@ from .._minimize.multistart import Minimum
 from .._minimize.solve import Outcome
 from .._minimize.status import Status, has_estimate
 from .._runtime.small import is_zero
-from .gradient import not_a_minimum, track, without_gradient
+from .gradient import track
 from .higher_order import sources_of
+from .refusal import not_a_minimum, without_gradient
 
 
 class Group(NamedTuple):
