@@ -102,6 +102,25 @@ def test_gradients_with_limits_active(kind, path):
         check_gradients(outputs, tensor(0.5), tensor(0.3), curved_data(4), tolerance=1e-4)
 
 
+@pytest.mark.parametrize("output", ["log_likelihood", "std"])
+def test_the_posteriors_gradient_to_a_float32_parameter_of_a_constraint(output, path):
+    def total(radius):
+        model = walk(observation_noise=0.05, constraints=lambda x: radius - x.square())
+        return getattr(ts.smooth(model, torch.tensor(WALK_Y).to(radius), **path), output).sum()
+
+    radius = torch.tensor(1.0, dtype=torch.float32, requires_grad=True)
+    expected = (total(tensor(1.0001)) - total(tensor(0.9999))) / 0.0002
+    close(torch.autograd.grad(total(radius), radius)[0], expected, 1e-4, torch.float32)
+
+
+def test_the_posterior_notices_a_step_of_a_constraints_float32_parameter():
+    ceiling = torch.tensor(1.0, dtype=torch.float32, requires_grad=True)
+    result = ts.smooth(walk(constraints=lambda x: ceiling - x), torch.tensor(WALK_Y))
+    ceiling.detach().add_(1)
+    with pytest.raises(RuntimeError, match="constraints has changed"):
+        result.std.sum()
+
+
 @either_kind
 def test_far_beyond_a_limit_the_posterior_has_the_exponential_laws_deviation(limits):
     result = ts.smooth(walk(**limits), tensor([-40.0]))

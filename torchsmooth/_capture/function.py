@@ -112,7 +112,8 @@ class CapturedFunction:
         if not (adapted or recording.rebindings or self._state.compiled):
             yield []
             return
-        replacements, written = self._private_copies(dtype), frozenset(self._frozen)
+        replacements = self._replacements | self._private_copies(dtype, self._replacements)
+        written = frozenset(self._frozen)
         with (
             self._state.preserved(recording.rebindings) as undone,
             Adapter(dtype, replacements, self.output.dtype, written, self._lifted),
@@ -129,6 +130,15 @@ class CapturedFunction:
         real = (x.tensor for x in self._recording.captures if x.tensor.is_floating_point())
         replacements = self._frozen | {id(old): next(tensors) for old in real}
         twin._replacements = replacements  # noqa: SLF001 (a copy of this very object)
+        return twin
+
+    def widened(self) -> CapturedFunction:
+        """The same function, whose gradients to a captured tensor are all summed in float64."""
+        if not torch.is_grad_enabled():
+            return self
+        wide = [x.double() if x.requires_grad else x for x in self.captured]
+        twin = self.replacing(iter(wide))
+        twin.captured = wide
         return twin
 
     @functools.cached_property
@@ -155,8 +165,8 @@ class CapturedFunction:
 
     def has_changed(self) -> bool:
         """Whether the function would now compute something else."""
-        then = self._recording
-        now = self._record(self.example, then.rebindings, self._private_copies(self.output.dtype))
+        then, copies = self._recording, self._private_copies(self.output.dtype, self._frozen)
+        now = self._record(self.example, then.rebindings, copies)
         if not _agree(now.output, then.output):
             return True
         if self.computation.opaque:
@@ -167,10 +177,10 @@ class CapturedFunction:
             for new, old in zip(now.captures, then.captures, strict=True)
         )
 
-    def _private_copies(self, dtype: torch.dtype) -> dict[int, Tensor]:
-        """The replacements, with a new copy of each tensor that the function writes to."""
+    def _private_copies(self, dtype: torch.dtype, tensors: dict[int, Tensor]) -> dict[int, Tensor]:
+        """A new copy of each of these replacements that the function writes to."""
         cast = Adapter(dtype, {}).cast
-        return self._replacements | {x: cast(self._replacements[x]).clone() for x in self._frozen}
+        return {x: cast(tensors[x]).clone() for x in self._frozen}
 
     def _record_near(self, probe: Tensor | None) -> _Recording:
         if probe is not None:

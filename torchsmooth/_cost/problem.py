@@ -61,7 +61,7 @@ class Problem:
     # For `Limits`. The last two are zero until a solve sets them.
     bound_values: Tensor | None = None  # (1, 1, b)
     limit_numbers: Tensor | None = None  # (B, T, 4, n): their `Numbers`
-    spread: Tensor | None = None  # (B, 1, d): what a few rows of process noise add to each variance
+    spread: Tensor | None = None  # (B, T, d): the variances that a barrier is stiff beside
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -25,9 +25,11 @@ from .evaluator import Evaluator
 from .exact import ExactEngine, is_exact, largest, largest_weight, may_be_exact, widest_prior
 from .float32 import outgrows_float32
 from .known_states import GuardedEvaluator, meets_singularity, needs_derivative
+from .point import Point
 from .tensor import TensorEngine
 
 _MOST_UNPIVOTED = 1e9  # in float64: a variance times the curvature of a measurement
+_MOST_BESIDE_LIMITS = 100  # a barrier is 1e8 times as stiff as all else that holds its state
 
 
 class Tier(NamedTuple):
@@ -167,6 +169,9 @@ def _is_opaque(engine: Engine) -> bool:
 
 def _may_need_pivots(problem: Problem) -> bool:
     """A look at the noises alone, which spares an ordinary problem the model's derivatives."""
+    roots = problem.prior_root, problem.process_root
+    if problem.terms.limits and any(root.tril(-1).any() for root in roots):
+        return True
     if problem.shape[2] == 1 or not (weight := largest_weight(problem)):
         return False
     return (
@@ -176,9 +181,18 @@ def _may_need_pivots(problem: Problem) -> bool:
 
 
 def _needs_pivots(engine: Engine, x: Tensor) -> Tensor:
-    """(B,): the items with a precise measurement of a component that shares an earlier's noise."""
+    """(B,): the items with a precise measurement of a component that shares an earlier's noise.
+
+    The barrier of a limit counts as one.
+    """
     curvature = engine.inspect.ask("gauss_newton", engine.problem.terms.measurements, x=x)[
         "curvature"
     ]
     shared = engine.inspect.root.tril(-1).square().sum(-1)
-    return (diagonal(curvature) * shared > _MOST_UNPIVOTED).flatten(1).any(1)
+    needs = diagonal(curvature) * shared > _MOST_UNPIVOTED
+    if terms := engine.problem.terms.limit_terms:
+        is_limited = (engine.inspect.ask("margins", terms, x=x)["jacobian"] != 0).any(2)
+        point = Point(engine.arranged(x), engine.arranged(torch.zeros_like(x)))
+        variances = diagonal(engine.marginals(point, "gauss_newton")[0])
+        needs |= is_limited & (shared > _MOST_BESIDE_LIMITS * variances)
+    return needs.flatten(1).any(1)

@@ -263,7 +263,8 @@ def _with_limits(problem: Problem, parts: ModelParts, functions: ModelFunctions)
     states, y, function = functions.states, problem.y, functions.constraints
     if not states.bounds and function is None:
         return problem
-    term, values = Limits(states, function), y.new_zeros(1, 1, 1)
+    # A barrier sends gradients of 1e10 along several ways, which must cancel before any rounding.
+    term, values = Limits(states, function and function.widened()), y.new_zeros(1, 1, 1)
     if parts.bounds is not None and states.bounds:
         values = bound_values(parts.bounds, states, y)
     count = term.bounded + (0 if function is None else function.output.numel())
@@ -271,5 +272,5 @@ def _with_limits(problem: Problem, parts: ModelParts, functions: ModelFunctions)
         terms=problem.terms._replace(limits=term),
         bound_values=values,
         limit_numbers=y.new_zeros(*y.shape[:2], len(Numbers._fields), count),
-        spread=y.new_zeros(len(y), 1, states.size),
+        spread=y.new_zeros(*y.shape[:2], states.size),
     )

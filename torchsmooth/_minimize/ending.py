@@ -32,6 +32,7 @@ class Gauge(enum.IntEnum):
     COMPONENT = 10
     RATIO = 11
     MARGIN = 12
+    BARRIER = 13
 
 
 _SENTENCES = {
@@ -49,10 +50,11 @@ _SENTENCES = {
     Gauge.FACTORS: "not even Gauss-Newton's matrix can be factored, so its step is {:.3g}",
     Gauge.COMPONENT: "component {:.0f} is left open, alone or together with others",
     Gauge.RATIO: (
-        "a state's variance is {:.3g} times that of a measurement which it enters, against a "
-        "limit of {:.3g}"
+        "a state's variance is {:.3g} times that of a measurement or barrier which it enters, "
+        "against a limit of {:.3g}"
     ),
     Gauge.MARGIN: "a constraint stays {:.3g} below its limit of {:.0f}",
+    Gauge.BARRIER: "a barrier misses its place by a relative {:.3g}, against a limit of {:.3g}",
     Gauge.STEP_SIZE: "the last step size was {:.3g}, against a least useful one of {:.3g}",
 }
 

@@ -22,6 +22,7 @@ _BLOCKED = 1e-7  # of that distance: what is left after three steps that stop sh
 # that costs less.
 _FIRST_PRICE = 0.1
 _LEAST_WEIGHT = 0.1  # at first
+_WIDEST = 100.0  # the most that a `spread` can be, in variances of the state without limits
 _SHARE = 1.0  # of the decrease that a first step predicts, for all weights together
 
 
@@ -31,10 +32,11 @@ def within_bounds(problem: Problem, x: Tensor, share: float = 1.0) -> Tensor:
         return x
     lower, upper = map(x.new_tensor, problem.space.bounds)
     process, prior = (x.norm(dim=-1) for x in (problem.process_root, problem.prior_root))
-    moving = problem.live.unsqueeze(-1).clone()
-    moving[:, 0] = False
-    process = (process * moving).amax(1, keepdim=True)
-    scale = torch.where(process > 0, process, prior.masked_fill(is_flat(prior), 0))
+    noisy = problem.live.unsqueeze(-1) & (process > 0)
+    noisy[:, 0] = False
+    # A geometric mean, or one long pause would push the whole start away.
+    usual = (process.log().where(noisy, 0).sum(1, True) / noisy.sum(1, True)).exp()
+    scale = torch.where(noisy.any(1, True), usual, prior.masked_fill(is_flat(prior), 0))
     aside = _ASIDE * torch.minimum(torch.where(scale > 0, scale, 1), upper - lower)
     rounding = (
         (1e-8 * end.abs().nan_to_num(0.0, 0.0)).minimum((upper - lower) / 4)
@@ -75,8 +77,8 @@ def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     share = decrease.nan_to_num(0.0, 0.0)[:, None, None] * _SHARE / problem.lengths.unsqueeze(-1)
     first = (share / margin.shape[2]).clamp_min(_LEAST_WEIGHT)
     weight = torch.where(is_bound, first, _LEAST_WEIGHT).expand_as(margin).clone()
+    variances = diagonal(engine.marginals(point, "gauss_newton")[0])
     if problem.constrained and term.bounded:  # a known state may lie on its bound
-        variances = diagonal(engine.marginals(point, "gauss_newton")[0])
         weight.masked_fill_(is_bound & (times(squares, variances) == 0), 0)
     sizes = margin.square() * (margin < AMPLE) + (squares * spread.unsqueeze(2)).sum(-1)
     usual = (sizes.nan_to_num(0.0, 0.0).sum(1, True) / problem.lengths.unsqueeze(-1)).sqrt()
@@ -85,6 +87,8 @@ def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     estimate = torch.where(
         is_bound, rigid, torch.where(margin > 0, rigid.minimum(price / 2), price / 2)
     )
+    # A barrier must be stiff beside all that holds a state, however large the process noise is.
+    spread = torch.where(variances > 0, spread.minimum(_WIDEST * variances), spread)
     return Numbers(weight, estimate, price, torch.zeros_like(weight)).stacked(), spread
 
 

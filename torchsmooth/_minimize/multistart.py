@@ -12,6 +12,7 @@ from .._engines.point import Items, Point
 from .._engines.rounded import rounded_engine
 from . import drowning, flat, negligible
 from .classical import Classical, LinearModel
+from .coarse_barriers import with_coarse_barriers
 from .ending import Ending, Gauge, ending_of, status_of
 from .forecast import add_forecast
 from .history import Log, Progress
@@ -123,7 +124,8 @@ class MultiStart:
             ending = ending.failing(Status.PRECISION, Gauge.RESTORING, restored)
         if numbers is not None:
             added = engine.inspect.ask("cost", engine.problem.terms.limit_terms, x=point.x)
-            cost, engine = cost - added["loss"].sum(1), self._shortened
+            cost = cost - added["loss"].sum(1)
+            ending, engine = with_coarse_barriers(ending, engine, point, cost), self._shortened
         if isinstance(engine.evaluate, GuardedEvaluator):
             lacking = needs_derivative(engine, point.x)
             ending = ending.not_finite(lacking, Gauge.DERIVATIVE, cost * math.nan)

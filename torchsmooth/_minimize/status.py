@@ -66,7 +66,8 @@ _EXPLANATIONS = {
     Status.INFEASIBLE: (
         "no trajectory nearby meets all the exact observations, constraints and bounds",
         "They contradict each other, or a state that has no noise. Give exact observations a "
-        "variance. Where only some trajectories can reach the allowed states, pass an init.",
+        "variance, and a constraint a slope where it is broken. Where only some trajectories can "
+        "reach the allowed states, pass an init.",
     ),
 }
 

@@ -101,8 +101,6 @@ class System(NamedTuple):
     ) -> list[Tensor | None]:
         """The gradients of the `sources`, with a graph."""
         if self.problem.terms.limits is not None:
-            # One float64 copy of each, so that the huge terms cancel before they are rounded.
-            sources = [x.to(point[0].dtype) if x.requires_grad else x for x in sources]
             point = _Moving.apply(self, [x.detach() for x in point], *sources)
         own_point, own_sources = _own(point, True), _own(sources)
         value = self.lagrangian(own_point, own_sources)
