@@ -18,6 +18,7 @@ from torch import Tensor
 from .._capture.function import CapturedFunction
 from .._solvers.linalg import times
 from . import derivatives
+from .barrier_weights import LAST_WEIGHT, weights_for
 from .manifold import Manifold
 from .rows import Rows
 from .term import Share, Term
@@ -25,9 +26,7 @@ from .term import Share, Term
 AMPLE = 1e100  # stands in for an infinite margin
 SLACK = 1e-300  # the least settled multiplier
 _KEPT = 1e-3  # the least share of a multiplier, or of the price's lead over it, that a step leaves
-_MOST_STIFFNESS = 1e10  # times the margin's variance under the process noise; more drowns the sweep
 _LEAST_PRICE = 1e-4  # times the margin's size
-_LEAST_MARGIN = 100  # times its rounding, or the multiplier would be all error
 
 
 class Numbers(NamedTuple):
@@ -158,12 +157,27 @@ class Limits(Term):
         return {"numbers": old._replace(estimate=estimate).stacked()}
 
     def gauge(
-        self, x: Tensor, inputs: Tensor, bound_values: Tensor, limit_numbers: Tensor
+        self,
+        x: Tensor,
+        inputs: Tensor,
+        bound_values: Tensor,
+        limit_numbers: Tensor,
+        spread: Tensor,
+        least_spread: Tensor,
     ) -> Share:
-        """`gauges` (N, 3): the largest relative error of an estimate, pull / price, and weight."""
-        numbers, margin = Numbers.of(limit_numbers), self._margins(x, inputs, bound_values)
+        """`gauges` (N, 3): the largest relative error of an estimate, pull / price, and weight.
+
+        An estimate counts as all error while its weight could still fall to a tenth.
+        """
+        numbers = Numbers.of(limit_numbers)
+        margin, jacobian = self._linearised(x, inputs, bound_values)
         pull = self._barrier(margin, limit_numbers).pull
         error = torch.where(pull > 0, (numbers.estimate / pull - 1).abs(), 0)
+        last, least = weights_for(
+            margin, jacobian, numbers.estimate, self._size(x, jacobian), spread, least_spread
+        )
+        can_fall = (last < LAST_WEIGHT) & (numbers.weight > 10 * last.maximum(least))
+        error = torch.where(can_fall, 1, error)
         strain = torch.where(numbers.price > 0, pull / numbers.price, 0)
         return {"gauges": torch.stack([x.amax(-1) for x in (error, strain, numbers.weight)], -1)}
 
@@ -174,6 +188,7 @@ class Limits(Term):
         bound_values: Tensor,
         limit_numbers: Tensor,
         spread: Tensor,
+        least_spread: Tensor,
         stage: Tensor,
     ) -> Share:
         """The `numbers` for a `stage` (N, 2): the weight to aim for, and a factor for the prices.
@@ -185,19 +200,16 @@ class Limits(Term):
             Numbers.of(limit_numbers),
         )
         aim, growth = stage[:, :1], stage[:, 1:]
-        variance = times(jacobian.square(), spread)
-        stiff = old.estimate.square() * variance / _MOST_STIFFNESS
-        rounded = (
-            old.estimate * self._size(x, jacobian) * (_LEAST_MARGIN * torch.finfo(x.dtype).eps)
+        last, least = weights_for(
+            margin, jacobian, old.estimate, self._size(x, jacobian), spread, least_spread
         )
-        weight = torch.where(
-            aim > 0, old.weight.minimum(aim.maximum(stiff).maximum(rounded)), old.weight
-        )
+        wanted = torch.where(aim > LAST_WEIGHT, aim, last).maximum(least)
+        weight = torch.where(aim > 0, old.weight.minimum(wanted), old.weight)
         estimate = torch.where(aim > 0, old.estimate, self._barrier(margin, limit_numbers).pull)
         # The first price goes by the start, where a margin may have been of quite another size.
-        size = (margin.square() + variance).sqrt()
-        least = torch.where((aim > 0) & (old.price > 0) & (size > 0), _LEAST_PRICE / size, 0)
-        price = (old.price * growth).maximum(least)
+        size = (margin.square() + times(jacobian.square(), spread)).sqrt()
+        least_price = torch.where((aim > 0) & (old.price > 0) & (size > 0), _LEAST_PRICE / size, 0)
+        price = (old.price * growth).maximum(least_price)
         return {"numbers": Numbers(weight, estimate, price, old.settled).stacked()}
 
     @property

@@ -58,10 +58,11 @@ class Problem:
     noise_function: CapturedFunction | None = None  # the covariance or scale, of a row of inputs
     input_holes: Tensor | None = None  # (B or 1, T, p): where the inputs were NaN, if any is filled
     process_numbers: Tensor | None = None  # (B or 1, T or 1, n, d), for a `CurvedTransition`
-    # For `Limits`. The last two are zero until a solve sets them.
+    # For `Limits`. The last three are zero until a solve sets them.
     bound_values: Tensor | None = None  # (1, 1, b)
     limit_numbers: Tensor | None = None  # (B, T, 4, n): their `Numbers`
     spread: Tensor | None = None  # (B, T, d): the variances that a barrier is stiff beside
+    least_spread: Tensor | None = None  # (B, 1, d): the least of them over the rows
 
     @property
     def shape(self) -> tuple[int, int, int]:

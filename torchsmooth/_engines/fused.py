@@ -27,8 +27,8 @@ _SKEWED = 1e4  # an entry of a root over the pivot above it
 _CANCELLED = 1e6  # beyond this factor an adjoint is refined
 _BY_ITEM = ("y", "inputs", "prior_mean")  # arrays of the problem that always have strides
 _OFTEN_SHARED = ("noise_numbers", "prior_root", "process_root")  # these are read once if they are
-
-_OPTIONAL = ("process_numbers", "bound_values", "limit_numbers", "spread")  # and so are these
+# So are these, which most problems lack.
+_OPTIONAL = ("process_numbers", "bound_values", "limit_numbers", "spread", "least_spread")
 # A function of `sweeps`, and its options.
 _Sweep = tuple[Callable[..., Loops], *tuple[Hashable, ...]]
 

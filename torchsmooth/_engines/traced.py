@@ -18,7 +18,7 @@ from .code_store import CodeStore
 
 LIMIT = 40_000  # scalar operations in one trace; beyond it tensors are as fast, without the wait
 _AS_THEY_ARE = "noise_numbers", "process_numbers", "bound_values"  # arrays, as examples
-_ZERO_AT_FIRST = "limit_numbers", "spread"
+_ZERO_AT_FIRST = "limit_numbers", "spread", "least_spread"
 
 
 class TracedAnswer(NamedTuple):

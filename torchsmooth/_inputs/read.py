@@ -273,4 +273,5 @@ def _with_limits(problem: Problem, parts: ModelParts, functions: ModelFunctions)
         bound_values=values,
         limit_numbers=y.new_zeros(*y.shape[:2], len(Numbers._fields), count),
         spread=y.new_zeros(*y.shape[:2], states.size),
+        least_spread=y.new_zeros(len(y), 1, states.size),
     )

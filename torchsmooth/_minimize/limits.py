@@ -1,5 +1,7 @@
 """What a solve with bounds or constraints needs before its first stage, and after its last."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -56,7 +58,10 @@ def with_first_stage(engine: Engine, x: Tensor) -> Engine:
     """The engine with its barriers turned on, for a start x (B, T, d) that is `within_bounds`."""
     found = [_first_numbers(part, x[items]) for items, part in engine.parts()]
     numbers, spread = map(torch.cat, zip(*found, strict=True))
-    return engine.on(engine.problem.replace(limit_numbers=numbers, spread=spread))
+    counts = engine.problem.live.unsqueeze(-1) & (spread > 0)
+    least = spread.where(counts, math.inf).amin(1, keepdim=True).nan_to_num(posinf=0.0)
+    problem = engine.problem.replace(limit_numbers=numbers, spread=spread, least_spread=least)
+    return engine.on(problem)
 
 
 def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,6 +85,8 @@ def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     variances = diagonal(engine.marginals(point, "gauss_newton")[0])
     if problem.constrained and term.bounded:  # a known state may lie on its bound
         weight.masked_fill_(is_bound & (times(squares, variances) == 0), 0)
+    # A barrier must be stiff beside all that holds a state, however large the process noise is.
+    spread = torch.where(variances > 0, spread.minimum(_WIDEST * variances), spread)
     sizes = margin.square() * (margin < AMPLE) + (squares * spread.unsqueeze(2)).sum(-1)
     usual = (sizes.nan_to_num(0.0, 0.0).sum(1, True) / problem.lengths.unsqueeze(-1)).sqrt()
     price = torch.where(is_bound, 0, _FIRST_PRICE / torch.where(usual > 0, usual, 1))
@@ -87,8 +94,6 @@ def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     estimate = torch.where(
         is_bound, rigid, torch.where(margin > 0, rigid.minimum(price / 2), price / 2)
     )
-    # A barrier must be stiff beside all that holds a state, however large the process noise is.
-    spread = torch.where(variances > 0, spread.minimum(_WIDEST * variances), spread)
     return Numbers(weight, estimate, price, torch.zeros_like(weight)).stacked(), spread
 
 

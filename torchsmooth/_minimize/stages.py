@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from .._compiler.staged import assign
+from .._cost.barrier_weights import LAST_WEIGHT
 from .iterate import Iterate, Registers
 
-_LAST_WEIGHT = 1e-10
 _SLOWEST, _FASTEST = 0.1, 0.004  # factors from one weight to the next
 _SOFT_WEIGHT = 0.02  # it falls no further than past this while a constraint is broken
 _STRAINED = 0.6  # a pull above this share of its price means a broken constraint
 _GROWTH, _MOST_GROWTHS = 10.0, 13  # of the prices
 _ROWS_A_WEIGHT = 20  # a stage is solved once a step predicts one weight for so many rows
-_CENTRED, _MOST_CENTRINGS = 1e-3, 8  # the last multipliers' relative error, and steps to get there
+_CENTRED, _MOST_CENTRINGS = 1e-3, 24  # the last multipliers' relative error, and steps to get there
 
 
 class Stage(NamedTuple):
@@ -45,10 +45,10 @@ class Stages:
     def begin(self, iterate: Iterate) -> None:
         """Multipliers need more digits than the states do, whatever the answer's dtype."""
         self._weight.copy_(iterate.stepper.gauge_limits(iterate.active)[2])
-        self.last_tolerance.copy_(iterate.tolerance.clamp_max(_LAST_WEIGHT))
+        self.last_tolerance.copy_(iterate.tolerance.clamp_max(LAST_WEIGHT))
 
     def is_last(self) -> Tensor:
-        return self._weight <= _LAST_WEIGHT
+        return self._weight <= LAST_WEIGHT
 
     def tolerance(self, iterate: Iterate) -> Tensor:
         loose = self._weight * (iterate.rows * (1 / _ROWS_A_WEIGHT)).clamp_min(1)
@@ -65,6 +65,6 @@ class Stages:
         self.is_over |= done & ~goes_on
         factor = self._weight.sqrt().clamp(_FASTEST, _SLOWEST)
         falls = done & ~(is_broken & (self._weight < _SOFT_WEIGHT))
-        assign(self._weight, falls, (self._weight * factor).clamp_min(_LAST_WEIGHT))
+        assign(self._weight, falls, (self._weight * factor).clamp_min(LAST_WEIGHT))
         growth = torch.where(is_broken & goes_on, _GROWTH, torch.ones_like(factor))
         return Stage(goes_on, infeasible, self._weight * goes_on, growth)
