@@ -60,6 +60,13 @@ WALK_Y = (1.0, 2.0, 3.0)
 WALK_MEAN = tensor([12.0, 23.0, 31.0]) / 13
 
 
+def track(observation, variance, prior, **limits):
+    """Position and velocity on a line, with the time step as the input."""
+    motion = ts.models.ConstantVelocity(dt=lambda u: u[0], dimensions=1)
+    noise = motion.process_noise(acceleration=1.0)
+    return ts.StateSpaceModel(motion, observation, noise, variance, [0.0, 0.0], prior, **limits)
+
+
 def swirl(x):
     return torch.stack([x[0] + 0.3 * x[1].sin(), 0.9 * x[1] - 0.3 * x[0].tanh()])
 

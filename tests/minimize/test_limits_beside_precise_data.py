@@ -5,20 +5,14 @@ import torch
 from scipy.optimize import lsq_linear
 
 import torchsmooth as ts
-from tests.support import INF, close, randn, tensor, walk
+from tests.support import INF, close, randn, tensor, track, walk
 
-MOTION = ts.models.ConstantVelocity(dt=lambda u: u[0], dimensions=1)
 Y = (1.0, 0.5, 0.3, -0.2, 0.4, 1.0)
 TENSOR = {"compile": False}
 
 
 def times(pause):
     return tensor([1, 1, 1, pause, 1, 1])[:, None]
-
-
-def track(observation, variance, **limits):
-    noise = MOTION.process_noise(acceleration=1.0)
-    return ts.StateSpaceModel(MOTION, observation, noise, variance, [0.0, 0.0], 100.0, **limits)
 
 
 def least_squares(component, variance, pause):
@@ -41,7 +35,7 @@ def least_squares(component, variance, pause):
 @pytest.mark.parametrize(("variance", "pause"), [(0.01, 3600.0), (1e-8, 1.0)])
 def test_a_bound_after_a_long_pause_or_on_a_precise_measurement(variance, pause, component, path):
     lower, mean, slope = least_squares(component, variance, pause)
-    model = track(lambda x: x[component, None], variance, bounds=(lower, None))
+    model = track(lambda x: x[component, None], variance, 100.0, bounds=(lower, None))
     y, weights = tensor(Y, grad=True), randn(12)
     result = ts.smooth(model, y, times(pause), **path)
     close(result.mean, mean, 1e-5)
@@ -50,19 +44,21 @@ def test_a_bound_after_a_long_pause_or_on_a_precise_measurement(variance, pause,
 
 def test_a_bound_that_is_not_reached_changes_nothing_after_a_long_pause():
     y, kinds = tensor([10, 5, 3, 2, 4, 10]), ({"bounds": ([0, -INF], None)}, {})
-    found = (ts.smooth(track(lambda x: x[:1], 0.01, **x), y, times(1e3), **TENSOR) for x in kinds)
+    found = (
+        ts.smooth(track(lambda x: x[:1], 0.01, 100.0, **x), y, times(1e3), **TENSOR) for x in kinds
+    )
     close(*(result.mean for result in found), 1e-7)
 
 
 def test_one_long_pause_does_not_push_the_start_out_of_its_basin():
-    model = track(lambda x: x[:1].sin(), 0.01, bounds=([0, -INF], None))
+    model = track(lambda x: x[:1].sin(), 0.01, 100.0, bounds=([0, -INF], None))
     init = tensor([0.5, 0.0]).expand(6, 2)
     result = ts.smooth(model, init[:, 0].sin(), times(100.0), init=init, **TENSOR)
     close(result.mean, init, 1e-3)
 
 
 def test_a_barrier_that_drowns_another_direction_fails_alone():
-    model = track(lambda x: x.sum()[None], 1e-7, constraints=torch.sum)
+    model = track(lambda x: x.sum()[None], 1e-7, 100.0, constraints=torch.sum)
     y = torch.stack([tensor(Y), tensor(Y).abs()])[..., None]
     with pytest.warns(ts.ConvergenceWarning, match="measurement or barrier"):
         result = ts.smooth(model, y, times(1.0), **TENSOR)

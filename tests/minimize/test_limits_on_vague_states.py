@@ -4,25 +4,19 @@ import pytest
 import torch
 
 import torchsmooth as ts
-from tests.support import INF, close, tensor, walk
+from tests.support import INF, NAN, close, tensor, track, walk
 
-MOTION = ts.models.ConstantVelocity(dt=lambda u: u[0], dimensions=1)
-NAN = float("nan")
 WALLS = {
     "bounds": {"bounds": ([-2, -INF], [2, INF])},
     "constraints": {"constraints": lambda x: torch.stack([x[0] + 2, 2 - x[0]])},
 }
 
 
-def track(variance=0.01, **limits):
-    noise = MOTION.process_noise(acceleration=1.0)
-    return ts.StateSpaceModel(MOTION, lambda x: x[:1], noise, variance, [0.0, 0.0], 10.0, **limits)
-
-
 def forecast(y, step, path, **limits):
     """The result, and the derivative in y of the position one `step` after the data."""
     y = tensor([*y, NAN], grad=True)
-    result = ts.smooth(track(**limits), y, tensor([1, 1, 1, step])[:, None], **path)
+    model = track(lambda x: x[:1], 0.01, 10.0, **limits)
+    result = ts.smooth(model, y, tensor([1, 1, 1, step])[:, None], **path)
     return result, torch.autograd.grad(result.mean[-1, 0], y)[0]
 
 
@@ -54,7 +48,8 @@ def test_a_gap_between_precise_measurements_near_a_limit(limits, path):
 
 
 def test_a_pause_does_not_make_a_constraint_seem_infeasible():
-    y, model = tensor([1, 0.5, -0.5, -0.3, 0.5]), track(1e-10, constraints=lambda x: x[0])
+    y = tensor([1, 0.5, -0.5, -0.3, 0.5])
+    model = track(lambda x: x[:1], 1e-10, 10.0, constraints=lambda x: x[0])
     result = ts.smooth(model, y, tensor([1, 100, 1, 1, 1])[:, None], compile=False)
     assert result.converged
     close(result.mean[:, 0], y.clamp_min(0), 1e-6)

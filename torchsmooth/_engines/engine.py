@@ -168,6 +168,10 @@ class Engine(abc.ABC):
         """(B, T, d) in the order of memory that it works in; a copy if need be."""
         return x.contiguous()
 
+    def point_at(self, x: Tensor) -> Point:
+        """The states (B, T, d), `arranged`, with a costate of zero."""
+        return Point(self.arranged(x), self.arranged(torch.zeros_like(x)))
+
     def accepts(self, key: Hashable, point: Point | None, trial: Trial) -> bool:
         """Whether the compiled code that `key` names, and that `trial` runs, may be used."""
         return True

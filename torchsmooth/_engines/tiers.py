@@ -25,7 +25,6 @@ from .evaluator import Evaluator
 from .exact import ExactEngine, is_exact, largest, largest_weight, may_be_exact, widest_prior
 from .float32 import outgrows_float32
 from .known_states import GuardedEvaluator, meets_singularity, needs_derivative
-from .point import Point
 from .tensor import TensorEngine
 
 _MOST_UNPIVOTED = 1e9  # in float64: a variance times the curvature of a measurement
@@ -192,7 +191,6 @@ def _needs_pivots(engine: Engine, x: Tensor) -> Tensor:
     needs = diagonal(curvature) * shared > _MOST_UNPIVOTED
     if terms := engine.problem.terms.limit_terms:
         is_limited = (engine.inspect.ask("margins", terms, x=x)["jacobian"] != 0).any(2)
-        point = Point(engine.arranged(x), engine.arranged(torch.zeros_like(x)))
-        variances = diagonal(engine.marginals(point, "gauss_newton")[0])
+        variances = diagonal(engine.marginals(engine.point_at(x), "gauss_newton")[0])
         needs |= is_limited & (shared > _MOST_BESIDE_LIMITS * variances)
     return needs.flatten(1).any(1)

@@ -41,7 +41,7 @@ def with_undetermined(engine: Engine, point: Point, ending: Ending, start: Tenso
     if not failed.all():
         found = _open_component(engine, point)
     for items, part in engine.parts(failed):
-        first = Point(part.arranged(start[items]), part.arranged(torch.zeros_like(start[items])))
+        first = part.point_at(start[items])
         is_sound = narrowed(part).marginals(first, "gauss_newton")[1].isfinite()
         found[items] = torch.where(is_sound, _open_component(part, first), -1)
         point.x[items] = torch.where(found[items, None, None] < 0, point.x[items], first.x)

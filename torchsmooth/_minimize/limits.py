@@ -9,7 +9,7 @@ from .._cost.limits import AMPLE, Numbers
 from .._cost.problem import Problem
 from .._engines.engine import Engine
 from .._engines.exact import spread_of
-from .._engines.point import Items, Point, Step
+from .._engines.point import Items, Step
 from .._solvers.linalg import diagonal, is_flat, times
 from .certificate import Verdict, feasibility
 from .ending import Ending, Gauge
@@ -72,10 +72,7 @@ def _first_numbers(engine: Engine, x: Tensor) -> tuple[Tensor, Tensor]:
     found = engine.inspect.ask("margins", (term,), x=x)
     margin, squares = found["prediction"], found["jacobian"].square()
     is_bound = torch.arange(margin.shape[2], device=x.device) < term.bounded
-    point, everyone = (
-        Point(engine.arranged(x), engine.arranged(torch.zeros_like(x))),
-        problem.live[:, 0],
-    )
+    point, everyone = engine.point_at(x), problem.live[:, 0]
     # A barrier that is weak beside the forces lets the first steps run into the bounds, and stick.
     # That of a constraint need not be convex, so a strong one would lead astray.
     decrease = engine.propose(point, everyone, "gauss_newton", Step(point)).decrease.abs()
