@@ -12,7 +12,7 @@ _MOST_STIFFNESS = 1e10  # times the margin's variance; more drowns the sweep
 _LEAST_MARGIN = 100  # times its rounding, or the multiplier would be all error
 _NEAR = 0.01  # in deviations of the margin
 _VAGUE = 10.0  # times the margin's least variance in the series
-_CLEAR = 1e-3  # in least deviations: a margin above it may be no limit's doing
+_CLEAR = 1e-3  # in least deviations: a state so far from a limit is not resting on it
 
 
 class Weights(NamedTuple):

@@ -167,7 +167,7 @@ class Limits(Term):
     ) -> Share:
         """`gauges` (N, 3): the largest relative error of an estimate, pull / price, and weight.
 
-        An estimate counts as all error while its weight could still fall to a tenth.
+        An estimate counts as all error while a vague state's weight could still fall to a tenth.
         """
         numbers = Numbers.of(limit_numbers)
         margin, jacobian = self._linearised(x, inputs, bound_values)
